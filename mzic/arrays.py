@@ -1,0 +1,47 @@
+"""Array types, and the few numerical helpers that every stage shares."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+CHUNK = 1 << 14
+"""Rows handled at a time. Temporaries of this length stay in the processor's cache."""
+
+
+def chunks(count: int, size: int = CHUNK) -> Iterator[slice]:
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def summing(groups: Ints, count: int, weights: Floats | None = None) -> sparse.csc_array:
+    """The matrix that, from the left, adds up (weighted) rows within each of `count` groups."""
+    data = np.ones(len(groups)) if weights is None else weights
+    return sparse.csc_array((data, groups, np.arange(len(groups) + 1)), shape=(count, len(groups)))
+
+
+def independent(gram: Floats, sizes: Floats | None = None, tolerance: float = 1e-11) -> Bools:
+    """Which columns are no combination of earlier ones, judged from their cross-products.
+
+    A column stays if what the earlier ones leave unexplained exceeds `tolerance` times its squared
+    size, which is the diagonal unless `sizes` is given.
+    """
+    floor = tolerance * (np.diag(gram) if sizes is None else sizes)
+    factor = np.zeros_like(gram)
+    for j in range(len(gram)):
+        left = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if left[0] > max(floor[j], 0):
+            factor[j:, j] = left / np.sqrt(left[0])
+    return np.diag(factor) > 0
+
+
+def solve_scaled(matrix: Floats, right: Floats) -> Floats:
+    """`matrix^-1 right`, whatever the units of the columns."""
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    size[size == 0] = 1
+    scaled = np.linalg.solve(matrix / np.outer(size, size), (right.T / size).T)
+    return np.asarray((scaled.T / size).T, dtype=float)

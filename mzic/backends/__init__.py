@@ -1,0 +1,1 @@
+"""Nuisance learners, one to a file, behind one protocol."""

@@ -1,0 +1,1 @@
+"""Arrays to estimates and influence per cluster. Knows no formula and no table."""

@@ -1,0 +1,44 @@
+"""The errors and the warning that mzic raises, and the phrases their messages share."""
+
+import difflib
+from collections.abc import Iterable
+from itertools import islice
+
+
+class MzicError(Exception):
+    """Something the user can put right. The message says what, where and how."""
+
+
+class SpecError(MzicError):
+    """The spec, or an option given with it, cannot be used."""
+
+
+class DataError(MzicError):
+    """A table or a file cannot be used."""
+
+
+class EstimationError(MzicError):
+    """The data cannot answer the question that the spec asks."""
+
+
+class MzicWarning(UserWarning):
+    """The work went on, but something needs a look."""
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, for a message."""
+    first = [str(item) for item in islice(items, most + 1)]
+    return ", ".join(first[:most]) + (", ..." if len(first) > most else "")
+
+
+def counted(number: int, noun: str) -> str:
+    """`1 visit`, `1,200 visits`."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    names = {str(each).casefold(): str(each) for each in known}
+    if nearest := difflib.get_close_matches(str(name).casefold()[:200], names, n=1):
+        return f"Did you mean {names[nearest[0]]!r}?"
+    return f"Choose from {listing(map(repr, names.values()), 12)}." if names else "There are none."

@@ -1,0 +1,83 @@
+"""What a Panel holds once its tables are checked: arrays in one fixed order."""
+
+from typing import Protocol
+
+import pandas as pd
+from attrs import frozen
+
+from mzic.arrays import Bools, Floats, Ints
+
+Values = Floats | pd.Categorical
+"""A column: float64 with NaN for missing, or labels (text, in a fixed order, none unused)."""
+
+
+class Table(Protocol):
+    """A user's columns, lined up with one of the orders in `Data`.
+
+    A column is converted when it is first asked for, so an unused one can hold anything.
+    """
+
+    @property
+    def title(self) -> str:
+        """What messages call it: "calendar", "subjects", "visits" or "table"."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    def find(self, name: str) -> str | None:
+        """The column so named: exactly, or else the only one that differs in case or spaces."""
+
+    def values(self, name: str) -> Values: ...
+
+    def locate(self, positions: Ints) -> str:
+        """Where the first few of these positions are in the user's table: "rows 3, 7 of the calendar"."""
+
+
+@frozen(eq=False)
+class Records:
+    """Columns that belong to a subject in a period."""
+
+    subject: Ints
+    period: Ints
+    table: Table
+
+
+@frozen(eq=False)
+class Data:
+    """Subjects, regions and periods are positions from 0. A cell is `region * len(periods) + period`."""
+
+    categories: tuple[str, ...]
+    subjects: pd.Index
+    regions: pd.Index
+    periods: pd.Index
+    keys: dict[str, str]
+    """The user's column names for whichever of "subject", "time" and "region" the tables have."""
+
+    home: Ints
+    """Each subject's region."""
+    entry: Ints
+    exit: Ints
+    """A subject is at risk in periods `entry <= t < exit`, both within 0 .. len(periods)."""
+
+    visitor: Ints
+    visited: Ints
+    outcomes: Floats
+    """One row a visit, sorted by `visitor`, then by period `visited`, which is negative before the calendar."""
+    negative: str | None
+    """The column and first rows that hold a negative amount, if any do. Only the ratio scale refuses them."""
+
+    calendar: Table
+    """One position per cell."""
+    listed: Bools
+    """The cells that exist. Only `from_periods` can leave some out."""
+    baseline: Table
+    """One position per subject."""
+    log: Records | None
+    """The visit log's other columns, row by row. They serve only to notice a name that disagrees."""
+    records: Records | None
+    """From `from_periods`: the subject-periods at risk, sorted by subject and period, with every column
+    that is not in `calendar`."""
+    weights: Floats | None
+    """One per record."""
+
+    notes: tuple[str, ...]
