@@ -1,0 +1,186 @@
+"""The data of a study, checked and put in order."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import pandas as pd
+import pyarrow as pa
+
+from mzic.errors import DataError, MzicWarning, counted, listing
+from mzic.panel.data import Data
+from mzic.panel.files import Wanted
+from mzic.panel.frame import Options, spell
+from mzic.panel.outcomes import outcome_names
+from mzic.panel.periods import from_periods
+from mzic.panel.sources import load
+from mzic.panel.visits import Names, from_log
+
+
+class Panel:
+    """Who visited when, what each visit amounted to, and what held in each region and period.
+
+    A table is a pandas, polars or Arrow frame, or the path of a CSV, TSV, Parquet or Excel file.
+    It is never changed, and later changes to it do not reach the panel.
+
+    Args:
+        visits: A log, in any order. Rows of one subject in one period are summed. Rows before the
+            calendar are history only; rows after it are counted and ignored.
+        calendar: One row per region and period, with the treatment and regional covariates. It sets the
+            window and the grid. Without a region column it is per subject if it has the subject column,
+            and otherwise there is one region.
+        subjects: One row per subject at risk, visitor or not, with their region and baseline covariates.
+            If omitted, it is derived from `visits`.
+        subject, time, region: The key columns, named alike in every table.
+        outcomes: The columns of a wide log, one per category.
+        category, amount: The columns of a log of line items.
+        entry, exit: Columns of `subjects` with the first and last time at risk.
+        dayfirst: Whether 03/04/2020 is 3 April, where no other date in the column shows it.
+        decimal: "." or ",": the decimal mark, where a column has only numbers such as 1,234.
+        encoding: The code page of text files that are not Unicode, such as "cp1251".
+        timezone: The zone whose days are the periods, for timestamps that carry a zone.
+        sheet: The sheet to read where several in a workbook would do, or a mapping from "visits",
+            "calendar" and "subjects" to sheets.
+    """
+
+    _data: Data
+
+    def __init__(
+        self,
+        visits: Any,
+        calendar: Any,
+        subjects: Any = None,
+        *,
+        subject: str = "subject",
+        time: str = "time",
+        region: str = "region",
+        outcomes: str | Sequence[str] | None = None,
+        category: str | None = None,
+        amount: str | None = None,
+        entry: str | None = None,
+        exit: str | None = None,
+        dayfirst: bool | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        timezone: str | None = None,
+        sheet: str | Mapping[str, str] | None = None,
+    ) -> None:
+        options = _checked(Options(dayfirst, decimal, encoding, timezone, sheet))
+        if not (category is None) == (amount is None) == (outcomes is not None):
+            raise DataError(
+                "Say where the visits' amounts are: either `outcomes`, with one column per category, "
+                "or both `category` and `amount`, for line items."
+            )
+        if subjects is None and (entry or exit):
+            raise DataError(
+                "`entry` and `exit` name columns of the subjects table. Give one, or leave them out."
+            )
+        columns = () if outcomes is None else outcome_names(outcomes)
+        names = Names(subject, time, region, columns, category, amount, entry, exit)
+        log = Wanted("visits", _given(subject, time, region, category), columns or _given(amount))
+        dates = Wanted("calendar", _given(time, region, subject))
+        people = Wanted("subjects", _given(subject, region, entry, exit))
+        self._data, alarms = from_log(
+            load(visits, log, options),
+            load(calendar, dates, options),
+            None if subjects is None else load(subjects, people, options),
+            names,
+        )
+        _finish(alarms)
+
+    @classmethod
+    def from_periods(
+        cls,
+        table: Any,
+        *,
+        subject: str,
+        outcomes: str | Sequence[str],
+        time: str | None = None,
+        visited: str | None = None,
+        region: str | None = None,
+        weights: str | None = None,
+        dayfirst: bool | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        timezone: str | None = None,
+        sheet: str | Mapping[str, str] | None = None,
+    ) -> Self:
+        """A panel from one row per subject and period at risk, as in health records.
+
+        Args:
+            table: A frame or a path. A period without a row is one in which the subject is not at risk.
+            subject, outcomes: The column of ids, and one column per category.
+            time: The column of periods. Without it there is one period.
+            visited: A true/false column. Without it, a row is a visit if its outcomes are present.
+            region: The column of regions, if treatment is regional. Without it, treatment is per subject.
+            weights: A column of sampling or censoring weights.
+            dayfirst, decimal, encoding, timezone, sheet: As for `Panel`.
+        """
+        options = _checked(Options(dayfirst, decimal, encoding, timezone, sheet))
+        columns = outcome_names(outcomes)
+        roles = {"subject": subject, "time": time, "visited": visited, "region": region, "weights": weights}
+        frame = load(table, Wanted("table", _given(subject, time, region), columns), options)
+        panel = cls.__new__(cls)
+        named = {role: name for role, name in roles.items() if name is not None}
+        panel._data, alarms = from_periods(frame, named, columns)
+        del frame
+        _finish(alarms)
+        return panel
+
+    @property
+    def categories(self) -> tuple[str, ...]:
+        """The outcome categories, in the order of every result."""
+        return self._data.categories
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was summed, left out or assumed in reading the tables, with counts."""
+        return self._data.notes
+
+    def __repr__(self) -> str:
+        data = self._data
+        lines = [
+            f"Panel of {counted(len(data.subjects), 'subject')} in {counted(len(data.regions), 'region')}, "
+            f"with {counted(int((data.visited >= 0).sum()), 'visit')} in {counted(len(data.periods), 'period')} "
+            f"({spell(data.periods[0])} to {spell(data.periods[-1])})",
+            f"  categories: {listing(data.categories, 12)}",
+        ]
+        tables = {"calendar": data.calendar, "subject": data.baseline}
+        if data.records:
+            tables["subject-period"] = data.records.table
+        lines += [
+            f"  {kind} columns: {listing(table.names, 12)}" for kind, table in tables.items() if table.names
+        ]
+        return "\n".join(lines + [f"  note: {note}" for note in data.notes])
+
+
+def _given(*names: str | None) -> tuple[str, ...]:
+    return tuple(name for name in names if name is not None)
+
+
+def _checked(options: Options) -> Options:
+    if options.dayfirst not in (None, True, False):
+        raise DataError(f"The `dayfirst` option is {options.dayfirst!r}. Set it to true or false.")
+    if options.decimal not in (None, ".", ","):
+        raise DataError(f"The `decimal` option is {options.decimal!r}. Set it to '.' or ','.")
+    try:
+        "a".encode(options.encoding or "utf-8")
+    except (LookupError, TypeError, ValueError):
+        raise DataError(
+            f"The `encoding` option is {options.encoding!r}, which is unknown. Use a name such as 'cp1252'."
+        ) from None
+    try:
+        if options.timezone is not None:
+            pd.Timestamp(0, tz=options.timezone)
+    except (LookupError, TypeError, ValueError, OSError):
+        raise DataError(
+            f"The `timezone` option is {options.timezone!r}, which is unknown. Use a name such as 'Europe/Rome'."
+        ) from None
+    return options
+
+
+def _finish(alarms: list[str]) -> None:
+    # Arrow keeps freed memory for itself, and after a large file that is as much as the panel holds.
+    pa.default_memory_pool().release_unused()
+    for alarm in alarms:
+        warnings.warn(alarm, MzicWarning, stacklevel=3)
