@@ -97,7 +97,7 @@ class Frame:
         """A column as codes into an Arrow array of trimmed texts. A blank cell has code -1."""
         column = self.column(name)
         try:
-            codes, distinct = pd.factorize(column)
+            codes, distinct = column.factorize()
         except (TypeError, pa.ArrowException) as error:
             raise DataError(
                 f"Column {name!r} of {self.label} holds lists or other objects. Give it numbers or labels."
