@@ -1,11 +1,14 @@
 """The calendar: one row for every region and period."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from attrs import frozen
 
 from mzic.arrays import Ints
 from mzic.errors import DataError, counted, listing
+from mzic.panel.dates import SERIALS
 from mzic.panel.frame import Frame
 from mzic.panel.grid import Grid, grid
 from mzic.panel.keys import Keys, keys, merged
@@ -36,23 +39,29 @@ class Calendar:
             cell = cells[repeated[0]]
             hint = " If it has several regions, name their column with the `region` option."
             raise DataError(
-                f"The calendar has {show(cell)} more than once, in {self.frame.locate(rows[cells == cell])} "
+                f"There is more than one row for {show(cell)}: {self.frame.locate(rows[cells == cell])} "
                 f"({counted(len(repeated), 'repeat')} in all). Keep one row per {noun} and period; periods "
                 f"shorter than a day need whole numbers as times.{hint if labels is ONE_REGION else ''}"
             )
         if absent := len(labels) * length - len(cells):
             first = np.setdiff1d(np.arange(len(cells) + min(absent, 6)), cells)
             raise DataError(
-                f"{self.frame.label.replace('t', 'T', 1)} has no row for {listing(map(show, first[:6]))} "
+                f"There is no row in {self.frame.label} for {listing(map(show, first[:6]))} "
                 f"({absent:,} missing in all). It needs one for every {noun} and every period from "
                 f"{self.grid.show(self.grid.starts[0])} to {self.grid.show(self.grid.starts[-1] - 1)}: add "
-                "them, correct a mistyped time, or number the periods 1, 2, ... if some are left out on purpose."
+                "them, correct a mistyped time, or number the periods 1, 2, ... if some are left out on "
+                "purpose."
             )
         return rows
 
 
-def read_calendar(frame: Frame, time: str, region: str | None, notes: list[str]) -> Calendar:
+def read_calendar(
+    frame: Frame, time: str, region: str | None, notes: list[str], dated: Callable[[], bool]
+) -> Calendar:
+    """`dated` tells whether the visits have dates, in case the calendar's numbers stand for dates."""
     made, periods = grid(frame, time, notes)
+    if made.unit == "number" and made.starts[0] >= SERIALS.start and dated():
+        made, periods = grid(frame, time, notes, dated=True)
     if region is None:
         return Calendar(frame, made, Keys(np.zeros(frame.length, np.int64), ONE_REGION, ""), periods)
     return Calendar(frame, made, merged(keys(frame, region), notes, periods), periods)

@@ -24,6 +24,10 @@ def values(frame: Frame, name: str) -> Values:
         floats = _floats(column)
         if column.dtype.kind in "bf" or not (np.abs(floats) >= EXACT).any():
             return floats
+    if column.dtype.kind == "m":
+        raise DataError(
+            f"Column {name!r} of {frame.label} holds durations. Convert them to numbers, such as days."
+        )
     codes, distinct = frame.texts(name)
     texts: list[str] = distinct.to_pylist()
     if not _are_ids(texts):
@@ -76,6 +80,13 @@ def _floats(column: Any) -> Floats:
     return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
 
 
+def _has_text(column: Any) -> bool:
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return column.dtype.type is str
+    cells = column.categories if isinstance(column, pd.Categorical) else pd.Series(column, copy=False)
+    return pd.api.types.infer_dtype(cells) in ("string", "mixed", "mixed-integer")
+
+
 def _are_ids(texts: list[str]) -> bool:
     """Whether these are digits that would run together as numbers: 007 and 7, or very long ones."""
     digits = {text for text in texts if text not in numbers.MISSING_NUMBER}
@@ -98,14 +109,15 @@ def _parse(frame: Frame, name: str, codes: Ints, texts: list[str]) -> tuple[Floa
         numbers.TRUTH if words & {"yes", "no", "true", "false"} or words in ({"y", "n"}, {"t", "f"}) else {}
     )
     bare = {text: numbers.bare(text) for text in given}
-    mark = _decimal_mark(frame, name, codes, texts, bare)
+    mark = _decimal_mark(frame, name, codes, texts, bare) if _has_text(frame.column(name)) else "."
     read = {text: truth.get(text.casefold(), numbers.read(bare[text], mark)) for text in given}
     if words - truth.keys() and all(read[text] is None for text in given if text.casefold() not in truth):
         read = dict.fromkeys(given)  # yes, no and maybe are three labels
     signs = {sign for text in given if read[text] is not None for sign in numbers.CURRENCY.findall(text)}
     if len(signs) > 1:
         raise DataError(
-            f"Column {name!r} of {frame.label} mixes the currencies {listing(sorted(signs))}. Convert it to one."
+            f"Column {name!r} of {frame.label} mixes the currencies {listing(sorted(signs))}. Convert it to "
+            "one."
         )
     found = [read.get(text, np.nan) for text in texts]
     stray = np.array([*(value is None for value in found), False])
@@ -131,9 +143,9 @@ def _decimal_mark(frame: Frame, name: str, codes: Ints, texts: list[str], bare: 
     if open_to_doubt:
         rows = np.array([*(text in open_to_doubt for text in texts), False])[codes]
         raise DataError(
-            f"Column {name!r} holds {texts[codes[rows][0]]!r} and the like in {frame.locate(rows)}, and nothing "
-            "shows whether that is a decimal mark or a thousands separator. Set the `decimal` option to the "
-            "decimal mark, '.' or ','."
+            f"Column {name!r} holds {texts[codes[rows][0]]!r} and the like in {frame.locate(rows)}, and "
+            "nothing shows whether that is a decimal mark or a thousands separator. Set the `decimal` "
+            "option to the decimal mark, '.' or ','."
         )
     return "."
 

@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
-from attrs import frozen
+from attrs import evolve, frozen
 
 from mzic.arrays import Bools, Ints
 from mzic.errors import DataError, listing
 from mzic.panel import spellings
-from mzic.panel.frame import Frame
+from mzic.panel.frame import Frame, tally
 from mzic.panel.numbers import MISSING_NUMBER
 
 DAY = 86_400
+SERIALS = range(30_000, 60_000)
+"""How a spreadsheet numbers the days from 1982 to 2064."""
+_SERIAL_1970 = 25_569
 
 
 @frozen(eq=False)
@@ -44,6 +47,19 @@ def times(frame: Frame, name: str, zone: Any = None) -> Times:
         plain = pc.replace_substring(pc.replace_substring(texts, ",", "."), "NA", "NaN")
         return _from_numbers(frame, name, np.append(plain.cast("float64").to_numpy(), np.nan)[codes])
     return _from_text(frame, name, codes, texts, zone)
+
+
+def from_serials(frame: Frame, name: str, found: Times) -> Times:
+    """Numbers that have to be dates, if they are a spreadsheet's count of days."""
+    ticks = found.ticks[~found.missing]
+    if found.dated or not ticks.size or ticks.min() < SERIALS.start or ticks.max() >= SERIALS.stop:
+        return found
+    note = (
+        f"Column {name!r} of the {frame.title} holds numbers where dates are needed. All {len(ticks):,} are "
+        f"read as a spreadsheet's dates: {ticks.min()} is "
+        f"{np.datetime64(int(ticks.min()) - _SERIAL_1970, 'D')}."
+    )
+    return evolve(found, ticks=found.ticks - _SERIAL_1970, dated=True, notes=(note,))
 
 
 def date_labels(frame: Frame, name: str, texts: list[str]) -> list[str] | None:
@@ -89,7 +105,8 @@ def _from_stamps(frame: Frame, name: str, stamps: Any, zone: Any) -> Times:
         if zone is None:
             notes = (_as_written(frame, name),)
         else:
-            seconds = np.where(missing, 0, _wall_clock(stamps.tz_convert(zone)))
+            written, seconds = seconds, np.where(missing, 0, _wall_clock(stamps.tz_convert(zone)))
+            notes = _moved(frame, name, written // DAY != seconds // DAY, zone)
     return Times(seconds // DAY, missing, True, exact, stamps.tz, notes)
 
 
@@ -111,14 +128,16 @@ def _from_text(frame: Frame, name: str, codes: Ints, texts: Any, zone: Any) -> T
             text for text in zones.dictionary.to_pylist() if text and spellings.offset(text) is None
         ]:
             raise DataError(
-                f"Column {name!r} of {frame.label} names the time zone {unknown[0]!r}, which cannot be converted "
-                "safely. Write offsets such as +01:00, or leave out the `timezone` option."
+                f"Column {name!r} of {frame.label} names the time zone {unknown[0]!r}, which cannot be "
+                "converted safely. Write offsets such as +01:00, or leave out the `timezone` option."
             )
         else:
+            written = seconds // DAY
             utc = (seconds - _each(zones, lambda text: spellings.offset(text) or 0))[zoned]
             seconds[zoned] = _wall_clock(
                 pd.DatetimeIndex(utc.astype("datetime64[s]"), tz="UTC").tz_convert(zone)
             )
+            notes = _moved(frame, name, np.append(written != seconds // DAY, False)[codes], zone)
     return Times(np.append(seconds // DAY, 0)[codes], missing, True, exact, None, notes)
 
 
@@ -132,8 +151,8 @@ def _days(frame: Frame, name: str, codes: Ints, texts: list[str]) -> list[int | 
     if best != other and best.count(None) == other.count(None) and not _settled(frame, texts):
         place = next(place for place in range(len(texts)) if best[place] != other[place])
         raise DataError(
-            f"Column {name!r} holds {texts[place]!r} in {frame.locate(codes == place)}, and no date in it shows "
-            "whether the day or the month comes first. Set the `dayfirst` option to true or false."
+            f"Column {name!r} holds {texts[place]!r} in {frame.locate(codes == place)}, and no date in it "
+            "shows whether the day or the month comes first. Set the `dayfirst` option to true or false."
         )
     return best
 
@@ -164,8 +183,14 @@ def _as_written(frame: Frame, name: str) -> str:
     )
 
 
+def _moved(frame: Frame, name: str, moved: Bools, zone: Any) -> tuple[str, ...]:
+    note = f"In {tally(moved, 'row')} of the {frame.title}, {name!r} falls on another date in the time zone {zone}."
+    return (note,) if moved.any() else ()
+
+
 def _unreadable(frame: Frame, name: str, texts: list[str], where: Ints | Bools) -> DataError:
     return DataError(
         f"Column {name!r} holds {listing(repr(text[:40]) for text in texts)} in {frame.locate(where)}, which "
-        "cannot be read as a date like the others. Write all times as dates (2020-03-31) or all as whole numbers."
+        "cannot be read as a date like the others. Write all times as dates (2020-03-31) or all as whole "
+        "numbers."
     )

@@ -1,5 +1,6 @@
 """A user's table as it arrived: unconverted columns that know where their rows came from."""
 
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,7 +11,9 @@ import pyarrow.compute as pc
 from attrs import evolve, frozen
 
 from mzic.arrays import Bools, Ints
-from mzic.errors import DataError, listing, suggestion
+from mzic.errors import DataError, counted, listing, suggestion
+
+SPACES = " \t\r\n\u00a0\u2009\u202f\u3000\u200b\ufeff"
 
 
 @frozen
@@ -26,7 +29,12 @@ class Options:
 
 def fold(name: str) -> str:
     """What is left of a name without its letter case and stray spaces."""
-    return " ".join(name.casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def squeeze(name: str) -> str:
+    """The same without any spaces or underscores."""
+    return fold(name.strip(SPACES)).replace("_", "").replace(" ", "")
 
 
 def find(name: str, names: Iterable[str]) -> str | None:
@@ -34,7 +42,7 @@ def find(name: str, names: Iterable[str]) -> str | None:
     names = list(names)
     if name in names:
         return name
-    for loosen in (fold, lambda text: "".join(fold(text).replace("_", " ").split())):
+    for loosen in (fold, squeeze):
         if near := [each for each in names if loosen(each) == loosen(name)]:
             return near[0] if len(near) == 1 else None
     return None
@@ -106,23 +114,27 @@ class Frame:
             texts = pa.chunked_array(distinct.__arrow_array__()).combine_chunks()
         else:
             texts = pa.array([spell(value) for value in distinct.tolist()], pa.string())
-        texts = pc.utf8_trim(texts, SPACES)
+        # ="007" is how exports stop a spreadsheet from dropping the zeros.
+        texts = pc.replace_substring_regex(pc.utf8_trim(texts, SPACES), '^="(.*)"$', r"\1")
+        if not pc.all(pc.string_is_ascii(texts), min_count=0).as_py():
+            texts = pa.array([unicodedata.normalize("NFC", text) for text in texts.to_pylist()])
         blank = pc.equal(texts, "").to_numpy(zero_copy_only=False)
         if blank.any():
             return recode(codes, np.where(blank, -1, np.cumsum(~blank) - 1)), texts.filter(~blank)
         return codes.astype(np.int64, copy=False), texts
 
 
-SPACES = " \t\r\n\u00a0\u2009\u202f\u3000\u200b\ufeff"
-
-
 def spell(value: object) -> str:
     """A cell as text, alike for 7 and 7.0, and for a date and its midnight."""
-    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(value) < 2**53:
+    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(float(value)) < 2**53:
         return str(int(value))
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     return value if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
+
+
+def tally(mask: Bools, noun: str) -> str:
+    return counted(int(np.count_nonzero(mask)), noun)
 
 
 def recode(codes: Ints, new: Any) -> Ints:

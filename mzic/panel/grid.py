@@ -8,8 +8,8 @@ from attrs import frozen
 
 from mzic.arrays import Bools, Ints
 from mzic.errors import DataError, counted
-from mzic.panel.dates import Times, times
-from mzic.panel.frame import Frame
+from mzic.panel.dates import Times, from_serials, times
+from mzic.panel.frame import Frame, tally
 
 MOST_PERIODS = 20_000
 MOST_YEARS = 120
@@ -38,6 +38,8 @@ class Grid:
     def read(self, frame: Frame, name: str, notes: list[str]) -> tuple[Ints, Bools]:
         """The periods of another table's times, and which of them are blank."""
         found = times(frame, name, self.zone)
+        if self.unit != "number":
+            found = from_serials(frame, name, found)
         if found.dated == (self.unit == "number") and not found.missing.all():
             theirs, ours = ("dates", "numbers") if found.dated else ("numbers", "dates")
             raise DataError(
@@ -47,12 +49,11 @@ class Grid:
         notes.extend(found.notes)
         periods = self.place(found.ticks)
         inside = (periods >= 0) & (periods < len(self)) & ~found.missing
-        if self.step > 1 and (
-            within := np.count_nonzero(found.ticks[inside] != self.starts[periods[inside]])
-        ):
+        if self.step > 1 and (within := found.ticks[inside] != self.starts[periods[inside]]).any():
             notes.append(
-                f"A period starts at {self.show(self.starts[0])} and then every {counted(self.step, self.unit)}; "
-                f"{counted(within, 'row')} of the {frame.title} had a later {name!r} within a period."
+                f"A period starts at {self.show(self.starts[0])} and then every "
+                f"{counted(self.step, self.unit)}; {tally(within, 'row')} of the {frame.title} had a later "
+                f"{name!r} within a period."
             )
         return periods, found.missing
 
@@ -60,10 +61,12 @@ class Grid:
         return _show(tick, self.unit != "number")
 
 
-def grid(frame: Frame, name: str, notes: list[str]) -> tuple[Grid, Ints]:
+def grid(frame: Frame, name: str, notes: list[str], dated: bool = False) -> tuple[Grid, Ints]:
     """The coarsest grid that has all of a column's times, and each row's period on it."""
     found = times(frame, name, frame.options.timezone)
     refuse_missing(frame, name, found.missing)
+    if dated:
+        found = from_serials(frame, name, found)
     if not found.dated and not found.exact:
         raise DataError(
             f"Column {name!r} of {frame.label} holds fractions. Number the periods with whole numbers."

@@ -1,7 +1,6 @@
 """Subject, region and category ids: one order for them, and matching them between tables."""
 
 import re
-import unicodedata
 from collections import Counter, defaultdict
 
 import numpy as np
@@ -72,13 +71,21 @@ def match(ours: Keys, known: pd.Index, notes: list[str]) -> Ints:
     texts, theirs = ([str(label) for label in labels.tolist()] for labels in (ours.labels, known))
     exact = {text: place for place, text in enumerate(theirs)}
     places = np.array([exact.get(text, -1) for text in texts])
+    if ours.labels.dtype.kind == "i":
+        twins = [text for text in theirs if re.fullmatch(r"0\d+", text) and loose(text) in exact]
+        if twins:
+            notes.append(
+                f"The ids in {ours.source} have no leading zeros, so none of them is "
+                f"{listing(map(repr, twins))}. If the zeros were lost in reading it, read that column as "
+                "text."
+            )
     if (unmatched := np.flatnonzero(places < 0)).size:
         near: dict[str, int] = {}
         for place, text in enumerate(theirs):
             near[loose(text)] = -1 if loose(text) in near else place
         # A table that has both 007 and 7 means two things by them.
         spellings = Counter(loose(text) for text in texts if text.isdigit())
-        for place in unmatched:
+        for place in unmatched.tolist():
             if spellings[key := loose(texts[place])] < 2:
                 places[place] = near.get(key, -1)
         if (mended := unmatched[places[unmatched] >= 0]).size:
@@ -113,17 +120,17 @@ def merged(ours: Keys, notes: list[str], periods: Ints | None = None) -> Keys:
 
 
 def lookalikes(ours: Keys) -> list[list[int]]:
-    """Groups of labels that differ only in case or spaces."""
+    """Groups of labels that differ only in case, spaces or a full stop."""
     groups = defaultdict(list)
     if ours.labels.dtype.kind != "i":
         for place, text in enumerate(ours.labels.tolist()):
-            groups[fold(unicodedata.normalize("NFC", text))].append(place)
+            groups[fold(text).rstrip(".")].append(place)
     return [group for group in groups.values() if len(group) > 1]
 
 
 def loose(text: str) -> str:
     digits = _DIGITS.fullmatch(text)
-    return digits[1] + digits[2] if digits else fold(unicodedata.normalize("NFC", text))
+    return digits[1] + digits[2] if digits else fold(text)
 
 
 def _sorted(codes: Ints, labels: list[str | int], source: str) -> Keys:

@@ -23,7 +23,8 @@ _PATTERNS = {
     for mark, group in {".": "[, ']", ",": "[. ']"}.items()
 }
 _SIGNS = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
+    {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\uffe5": "¥"}
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 )
 
 

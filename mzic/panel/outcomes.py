@@ -12,6 +12,8 @@ from mzic.panel.columns import amounts, declared, ordered
 from mzic.panel.frame import Frame, recode
 from mzic.panel.keys import keys, merged
 
+MOST_CATEGORIES = 1_000
+
 
 @frozen(eq=False)
 class Outcomes:
@@ -69,9 +71,6 @@ def line_items(
     values, negative = _checked(frame, amount, rows)
     cells = visit * len(names) + recode(codes, pd.Index(names, dtype=object).get_indexer(every))
     return Outcomes(tuple(names), _sums(cells, values, count * len(names)).reshape(count, -1), negative)
-
-
-MOST_CATEGORIES = 1_000
 
 
 def _checked(frame: Frame, name: str, rows: Ints) -> tuple[Floats, str | None]:

@@ -9,12 +9,13 @@ import pyarrow as pa
 
 from mzic.errors import DataError, MzicWarning, counted, listing
 from mzic.panel.data import Data
-from mzic.panel.files import Wanted
 from mzic.panel.frame import Options, spell
+from mzic.panel.layout import Wanted
 from mzic.panel.outcomes import outcome_names
 from mzic.panel.periods import from_periods
+from mzic.panel.roster import Names
 from mzic.panel.sources import load
-from mzic.panel.visits import Names, from_log
+from mzic.panel.visits import from_log
 
 
 class Panel:
@@ -123,7 +124,6 @@ class Panel:
         panel = cls.__new__(cls)
         named = {role: name for role, name in roles.items() if name is not None}
         panel._data, alarms = from_periods(frame, named, columns)
-        del frame
         _finish(alarms)
         return panel
 
@@ -141,8 +141,8 @@ class Panel:
         data = self._data
         lines = [
             f"Panel of {counted(len(data.subjects), 'subject')} in {counted(len(data.regions), 'region')}, "
-            f"with {counted(int((data.visited >= 0).sum()), 'visit')} in {counted(len(data.periods), 'period')} "
-            f"({spell(data.periods[0])} to {spell(data.periods[-1])})",
+            f"with {counted(int((data.visited >= 0).sum()), 'visit')} in "
+            f"{counted(len(data.periods), 'period')} ({spell(data.periods[0])} to {spell(data.periods[-1])})",
             f"  categories: {listing(data.categories, 12)}",
         ]
         tables = {"calendar": data.calendar, "subject": data.baseline}
@@ -174,7 +174,8 @@ def _checked(options: Options) -> Options:
             pd.Timestamp(0, tz=options.timezone)
     except (LookupError, TypeError, ValueError, OSError):
         raise DataError(
-            f"The `timezone` option is {options.timezone!r}, which is unknown. Use a name such as 'Europe/Rome'."
+            f"The `timezone` option is {options.timezone!r}, which is unknown. Use a name such as "
+            "'Europe/Rome'."
         ) from None
     return options
 

@@ -7,15 +7,17 @@ from mzic.arrays import Bools, Floats, Ints
 from mzic.errors import DataError, counted, listing
 from mzic.panel.calendar import ONE_REGION
 from mzic.panel.columns import amounts
+from mzic.panel.covariates import covariates
 from mzic.panel.data import Data, Records, Table
-from mzic.panel.frame import Frame
+from mzic.panel.frame import Frame, tally
 from mzic.panel.grid import grid
 from mzic.panel.keys import keys, merged
 from mzic.panel.outcomes import wide
 from mzic.panel.subjects import doubts, one_home
-from mzic.panel.tables import Columns, Rest, Shared, covariates
+from mzic.panel.tables import Columns, Rest, Shared
 
 MOST_CELLS = 100_000_000
+NO_TIME = "Name the column of periods with the `time` option, or keep one row per subject."
 
 
 def from_periods(frame: Frame, named: dict[str, str], outcomes: tuple[str, ...]) -> tuple[Data, list[str]]:
@@ -94,9 +96,6 @@ def from_periods(frame: Frame, named: dict[str, str], outcomes: tuple[str, ...])
     return data, alarms
 
 
-NO_TIME = "Name the column of periods with the `time` option, or keep one row per subject."
-
-
 def _visits(
     frame: Frame, outcomes: list[str], visited: str | None, notes: list[str], alarms: list[str]
 ) -> Bools:
@@ -108,11 +107,12 @@ def _visits(
         if (partial := visit & ~present.all(axis=0)).any():
             lacking = [name for name, has in zip(outcomes, present, strict=True) if not has[partial].all()]
             raise DataError(
-                f"Some outcomes are present but {listing(map(repr, lacking))} missing in {frame.locate(partial)}. "
-                "Write 0 where there was none of it, or blank all outcomes of a period without a visit."
+                f"Some outcomes are present but {listing(map(repr, lacking))} missing in "
+                f"{frame.locate(partial)}. Write 0 where there was none of it, or blank all outcomes of a "
+                "period without a visit."
             )
         if not visit.all():
-            notes.append(f"{counted(np.count_nonzero(~visit), 'row')} without outcomes counted as no visit.")
+            notes.append(f"{tally(~visit, 'row')} without outcomes counted as no visit.")
     else:
         flags = amounts(frame, visited)
         if (odd := (flags != 0) & (flags != 1)).any():
@@ -125,7 +125,7 @@ def _visits(
         if ignored.any():
             # Zeros are a common way to fill a period without a visit; other values contradict the flag.
             (alarms if np.nan_to_num(values[:, ignored]).any() else notes).append(
-                f"Ignored the outcomes in {counted(np.count_nonzero(ignored), 'row')} where {visited!r} is false."
+                f"Ignored the outcomes in {tally(ignored, 'row')} where {visited!r} is false."
             )
     if not visit.any():
         raise DataError(f"No row of {frame.label} is a visit. Check the `outcomes` and `visited` options.")

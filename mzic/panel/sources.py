@@ -10,8 +10,9 @@ import pyarrow as pa
 from attrs import evolve
 
 from mzic.errors import DataError
-from mzic.panel.files import Wanted, read_file
+from mzic.panel.files import read_file
 from mzic.panel.frame import SPACES, Frame, Options, find
+from mzic.panel.layout import Wanted
 
 
 def load(source: Any, wanted: Wanted, options: Options) -> Frame:
@@ -57,7 +58,8 @@ def _arrow(table: Any, title: str) -> Any:
     except pa.ArrowException:
         pass
     raise DataError(
-        f"The {title} must be a pandas, polars or Arrow frame, or the path of a file, not {type(table).__name__}."
+        f"The {title} must be a pandas, polars or Arrow frame, or the path of a file, not "
+        f"{type(table).__name__}."
     )
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from mzic.arrays import Ints
 from mzic.errors import DataError, counted, listing
-from mzic.panel.frame import Frame
+from mzic.panel.frame import Frame, tally
 from mzic.panel.grid import Grid
 from mzic.panel.keys import Keys, keys, lookalikes, match
 
@@ -27,9 +27,9 @@ def in_calendar(frame: Frame, name: str, regions: pd.Index, notes: list[str], no
     places = match(ours, regions, notes)
     if (lacking := places < 0).any():
         raise DataError(
-            f"The calendar has no rows for {noun} {ours.show(ours.codes[lacking])}, named in column {name!r}, "
-            f"{frame.locate(lacking)}. It has {listing(map(repr, regions[:6].tolist()))}. Add the rows, correct "
-            "the spelling, or remove those subjects."
+            f"The calendar has no rows for {noun} {ours.show(ours.codes[lacking])}, named in column "
+            f"{name!r}, {frame.locate(lacking)}. It has {listing(map(repr, regions[:6].tolist()))}. Add the "
+            "rows, correct the spelling, or remove those subjects."
         )
     return places
 
@@ -58,18 +58,19 @@ def at_risk(
             periods[~blank] = given[~blank]
             if blank.any():
                 notes.append(
-                    f"{counted(int(blank.sum()), 'subject')} with a blank {name!r} counted as at risk "
+                    f"{tally(blank, 'subject')} with a blank {name!r} counted as at risk "
                     f"{'from the start' if option == 'entry' else 'to the end'} of the calendar."
                 )
         elif frame.find(option):
             notes.append(
-                f"Column {option!r} of the subjects does not limit time at risk unless the `{option}` option names it."
+                f"Column {option!r} of the subjects does not limit time at risk unless the `{option}` "
+                "option names it."
             )
         bounds.append(periods)
     if (backwards := bounds[0] > bounds[1]).any():
         raise DataError(f"{entry!r} is after {exit!r} in {frame.locate(backwards)}. Correct one of them.")
     first, end = np.clip(bounds[0], 0, len(grid)), np.clip(bounds[1] + 1, 0, len(grid))
-    if never := np.count_nonzero(first == end):
+    if never := int(np.count_nonzero(first == end)):
         notes.append(
             f"{counted(never, 'subject')} entered after the calendar or left before it: never at risk."
         )
@@ -81,6 +82,7 @@ def doubts(ids: Keys) -> list[str]:
     if groups := lookalikes(ids):
         return [
             f"{counted(len(groups), 'set')} of ids in {ids.source} differ only in case or spaces, such as "
-            f"{ids.show(np.array(groups[0]))}. They count as different subjects; if they are not, spell them alike."
+            f"{ids.show(np.array(groups[0]))}. They count as different subjects; if they are not, spell "
+            "them alike."
         ]
     return []

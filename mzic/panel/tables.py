@@ -5,11 +5,10 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 from attrs import field, frozen
 
 from mzic.arrays import Ints
-from mzic.errors import DataError, counted, listing
+from mzic.errors import DataError
 from mzic.panel import columns
 from mzic.panel.data import Values
 from mzic.panel.frame import Frame, recode
@@ -124,27 +123,6 @@ class Rest:
 
     def locate(self, positions: Ints) -> str:
         return self.shared.rows.locate(positions)
-
-
-def covariates(frame: Frame, notes: list[str]) -> Columns:
-    """The table, with a note on each column that may not be read as its author meant."""
-    table = Columns(frame)
-    for name, column in frame.columns.items():
-        with suppress(DataError):
-            if isinstance(column, pd.Categorical):
-                if len(column.categories) > 2 and not isinstance(table.values(name), pd.Categorical):
-                    notes.append(
-                        f"Column {name!r} of the {frame.title} is categorical but holds numbers, and is read "
-                        f"as numbers. Write C({name}) in a formula to get one term per level."
-                    )
-            elif frame.file and column is not None and column.dtype.type is str:
-                count = pc.sum(pc.equal(column.__arrow_array__(), "NA")).as_py()
-                if count and isinstance(values := table.values(name), pd.Categorical):
-                    notes.append(
-                        f"Column {name!r} of the {frame.title} holds NA in {counted(count, 'row')}, which is "
-                        f"read as a label ({listing(values.categories)}). Leave a cell blank if it is missing."
-                    )
-    return table
 
 
 def _found(rows: Columns, name: str, holds: Callable[[str], bool]) -> str | None:

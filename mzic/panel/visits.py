@@ -2,41 +2,20 @@
 
 import numpy as np
 import pandas as pd
-from attrs import frozen
 
 from mzic.arrays import Ints
 from mzic.errors import DataError, counted, listing
-from mzic.panel.calendar import Calendar, read_calendar
-from mzic.panel.data import Data, Records, Table
-from mzic.panel.frame import Frame
+from mzic.panel.calendar import read_calendar
+from mzic.panel.covariates import covariates
+from mzic.panel.data import Data, Records
+from mzic.panel.dates import times
+from mzic.panel.frame import Frame, tally
 from mzic.panel.grid import MOST_PERIODS, Grid, refuse_missing
 from mzic.panel.keys import Keys, keys, match
 from mzic.panel.outcomes import line_items, wide
-from mzic.panel.subjects import at_risk, doubts, in_calendar, listed_once, one_home
-from mzic.panel.tables import Columns, Shared, covariates
-
-
-@frozen
-class Names:
-    """The user's column names."""
-
-    subject: str
-    time: str
-    region: str
-    outcomes: tuple[str, ...]
-    category: str | None
-    amount: str | None
-    entry: str | None
-    exit: str | None
-
-
-@frozen(eq=False)
-class _Roster:
-    labels: pd.Index
-    home: Ints
-    entry: Ints
-    exit: Ints
-    baseline: Table
+from mzic.panel.roster import Names, Roster, derived, listed
+from mzic.panel.subjects import doubts
+from mzic.panel.tables import Columns
 
 
 def from_log(log: Frame, calendar: Frame, subjects: Frame | None, names: Names) -> tuple[Data, list[str]]:
@@ -55,24 +34,24 @@ def from_log(log: Frame, calendar: Frame, subjects: Frame | None, names: Names) 
 
     clock = calendar.need(names.time, "time")
     region, personal = _region_column(calendar, subjects or log, names, notes)
-    dates = read_calendar(calendar, clock, region, notes)
+    dates = read_calendar(calendar, clock, region, notes, lambda: times(log, time).dated)
     periods = _periods(log, time, dates.grid, notes)
     ids = keys(log, subject)
     regional = None if personal or region is None else names.region
     if subjects is None:
-        roster, visitor = _derived(
+        roster, visitor = derived(
             log, ids, np.flatnonzero(periods < len(dates.grid)), own, dates, regional, notes
         )
         alarms = doubts(ids)
     else:
-        roster, alarms = _listed(subjects, dates, names, regional, notes), []
+        roster, alarms = listed(subjects, dates, names, regional, notes), []
         visitor = match(ids, roster.labels, notes)
 
     regions, home, places = dates.regions.labels, roster.home, dates.regions.codes
     if personal:
         regions, home = roster.labels, np.arange(len(roster.labels))
         places = match(dates.regions, regions, notes)
-        if others := np.count_nonzero(places < 0):
+        if others := int(np.count_nonzero(places < 0)):
             notes.append(f"Left out {counted(others, 'calendar row')} of subjects who are not in the study.")
     cells = dates.order(places, regions, "subject" if personal else "region")
 
@@ -85,7 +64,7 @@ def from_log(log: Frame, calendar: Frame, subjects: Frame | None, names: Names) 
         sizes = np.bincount(visit)
         notes.append(
             f"Summed {counted(int(sizes[sizes > 1].sum()), 'row')} that share a subject and a period into "
-            f"{counted(np.count_nonzero(sizes > 1), 'visit')}."
+            f"{tally(sizes > 1, 'visit')}."
         )
     if names.outcomes:
         outcomes = wide(log, names.outcomes, rows, visit)
@@ -156,57 +135,12 @@ def _periods(log: Frame, time: str, grid: Grid, notes: list[str]) -> Ints:
     return periods
 
 
-def _listed(frame: Frame, dates: Calendar, names: Names, region: str | None, notes: list[str]) -> _Roster:
-    subject = frame.need(names.subject, "subject")
-    ids = keys(frame, subject)
-    order = listed_once(frame, ids)
-    column, home = _regions(frame, dates, region, notes)
-    entry, exit = at_risk(frame, dates.grid, names.entry, names.exit, notes)
-    baseline = covariates(frame.take(order, without=(subject, column)), notes)
-    return _Roster(ids.labels, home[order], entry[order], exit[order], baseline)
-
-
-def _derived(
-    log: Frame, ids: Keys, rows: Ints, own: list[str], dates: Calendar, region: str | None, notes: list[str]
-) -> tuple[_Roster, Ints]:
-    """The subjects that these rows of the log name, and each row's position among them."""
-    ids, frame = ids.take(rows), log.take(rows, without=own)
-    count = len(ids.labels)
-    column, regions = _regions(frame, dates, region, notes)
-    home = one_home(frame, ids, regions, "Give a subjects table that says which region each belongs to.")
-    notes.append(
-        f"No subjects table was given, so the study is of the {counted(count, 'subject')} in the visits. "
-        "Anyone at risk who never visited is missing; give a subjects table to include them."
-    )
-    frame = frame.take(np.arange(len(rows)), without=[column])
-    baseline: Table = Columns(frame)
-    if frame.columns:
-        baseline = Shared(covariates(frame, notes), ids.codes, count, complete=False)
-    visitor = np.full(log.length, -1)
-    visitor[rows] = ids.codes
-    return _Roster(
-        ids.labels, home, np.zeros(count, np.int64), np.full(count, len(dates.grid)), baseline
-    ), visitor
-
-
-def _regions(frame: Frame, dates: Calendar, region: str | None, notes: list[str]) -> tuple[str | None, Ints]:
-    """The table's column of regions, if it needs one, and each row's region."""
-    if region is None or (len(dates.regions.labels) == 1 and not frame.find(region)):
-        return None, np.zeros(frame.length, np.int64)
-    if (column := frame.find(region)) is None:
-        raise DataError(
-            f"The calendar has several regions, but there is no column {region!r} in {frame.label}. "
-            "Give a subjects table with that column, to say which region each subject belongs to."
-        )
-    return column, in_calendar(frame, column, dates.regions.labels, notes)
-
-
 def _counting(
     log: Frame,
     ids: Keys,
     visitor: Ints,
     periods: Ints,
-    roster: _Roster,
+    roster: Roster,
     grid: Grid,
     notes: list[str],
     alarms: list[str],
@@ -217,7 +151,7 @@ def _counting(
     outside = (periods >= 0) & ~late & ~unlisted
     outside &= (periods < roster.entry[visitor]) | (periods >= roster.exit[visitor])
     kept = ~(late | unlisted | outside)
-    early = np.count_nonzero(kept & (periods < 0))
+    early = int(np.count_nonzero(kept & (periods < 0)))
     if early == np.count_nonzero(kept):
         raise DataError(
             f"No row of {log.label} belongs to a listed subject at a time when they were at risk. The visits "
@@ -227,16 +161,14 @@ def _counting(
     if early:
         notes.append(f"Used {counted(early, 'row')} of the visits from before the calendar as history only.")
     if late.any():
-        notes.append(
-            f"Left out {counted(np.count_nonzero(late), 'row')} of the visits from after the calendar."
-        )
+        notes.append(f"Left out {tally(late, 'row')} of the visits from after the calendar.")
     for rows, why, remedy in (
         (unlisted, "by subjects who are not listed", "Add them to the subjects if they belong in the study."),
         (outside, "outside the subject's entry and exit", "Check those times."),
     ):
         if rows.any():
             alarms.append(
-                f"Left out {counted(np.count_nonzero(rows), 'row')} of the visits {why} "
+                f"Left out {tally(rows, 'row')} of the visits {why} "
                 f"(ids {ids.show(ids.codes[rows])}). {remedy}"
             )
     return np.flatnonzero(kept)
@@ -248,7 +180,7 @@ def _note_away(log: Frame, column: str, regions: pd.Index, home: Ints, notes: li
         places = match(keys(log.take(given), column), regions, []) if given.size else given
     except DataError:
         return  # The subjects table has the last word, so this column may hold anything.
-    if away := np.count_nonzero(places != home[given]):
+    if away := int(np.count_nonzero(places != home[given])):
         notes.append(
             f"In {counted(away, 'row')} of the visits, {column!r} is not the subject's region. "
             "The region in the subjects table is used."
