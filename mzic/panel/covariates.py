@@ -31,10 +31,16 @@ def _doubts(table: Columns, name: str) -> Iterator[str]:
     column, values = table.frame.column(name), table.values(name)
     if not isinstance(values, pd.Categorical):
         if isinstance(column, pd.Categorical) and len(column.categories) > 2:
-            yield f"is categorical but holds numbers, and is read as numbers. For a term per level, write C({name})."
+            yield (
+                "is categorical but holds numbers, and is read as numbers. For a term per level, write "
+                f"C({name})."
+            )
         return
     if table.frame.file and "NA" in values.categories:
-        yield f"holds NA in {tally(values == 'NA', 'row')}, which is read as a label. If it is missing, leave it blank."
+        yield (
+            f"holds NA in {tally(values == 'NA', 'row')}, which is read as a label. If it is missing, leave "
+            "it blank."
+        )
     # Unlike keys, these are not merged: Aa and aa may be two genotypes.
     plain = {label: fold(label).rstrip(".") for label in values.categories}
     counts = Counter(plain.values())

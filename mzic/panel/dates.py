@@ -86,12 +86,12 @@ def _from_numbers(frame: Frame, name: str, numbers: Any) -> Times:
     if exact and len(given) and given.min() >= 1900_01_01 and given.max() <= 9999_12_31:
         codes, distinct = pd.factorize(given)
         days = [spellings.day(str(number), True) for number in distinct]
-        if days.count(None) < len(days) / 2:
-            ticks[~missing] = np.array([day or 0 for day in days])[codes]
-            if None in days:
-                wrong = np.flatnonzero(~missing)[np.array([day is None for day in days])[codes]]
-                raise _unreadable(frame, name, [f"{number:.0f}" for number in numbers[wrong[:6]]], wrong)
+        wrong = np.flatnonzero(~missing)[np.array([day is None for day in days])[codes]]
+        if not wrong.size:
+            ticks[~missing] = np.array(days)[codes]
             return Times(ticks, missing, dated=True)
+        if wrong.size < len(given) / 2:
+            raise _unreadable(frame, name, [str(tick) for tick in ticks[wrong[:6]]], wrong)
     return Times(ticks, missing, dated=False, exact=exact)
 
 
@@ -184,7 +184,7 @@ def _as_written(frame: Frame, name: str) -> str:
 
 
 def _moved(frame: Frame, name: str, moved: Bools, zone: Any) -> tuple[str, ...]:
-    note = f"In {tally(moved, 'row')} of the {frame.title}, {name!r} falls on another date in the time zone {zone}."
+    note = f"In {tally(moved, 'row')} of the {frame.title}, {name!r} has another date in the zone {zone}."
     return (note,) if moved.any() else ()
 
 

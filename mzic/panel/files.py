@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -19,9 +20,9 @@ from mzic.panel.layout import Wanted
 from mzic.panel.workbooks import read_workbook
 
 _COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh91AY": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
+    rb"\x1f\x8b": gzip.decompress,
+    rb"BZh\d1AY": bz2.decompress,
+    rb"\xfd7zXZ": lzma.decompress,
 }
 _DAMAGED = (
     *(OSError, EOFError, ValueError, KeyError, RuntimeError, SyntaxError),
@@ -49,7 +50,7 @@ def read_file(path: Path, wanted: Wanted, options: Options) -> tuple[Any, Frame]
 
 def _read(raw: bytes, wanted: Wanted, origin: Frame) -> tuple[Any, Frame]:
     for mark, decompress in _COMPRESSED.items():
-        if raw.startswith(mark):
+        if re.match(mark, raw):
             raw = decompress(raw)
     if raw.startswith(b"PK\3\4"):
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:

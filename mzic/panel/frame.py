@@ -78,6 +78,10 @@ class Frame:
             )
         return found
 
+    def refuse_twice(self, names: list[str]) -> None:
+        if twice := sorted({name for name in names if names.count(name) > 1}):
+            raise DataError(f"Column {twice[0]!r} of {self.label} is named for two purposes. Name it once.")
+
     def column(self, name: str) -> Any:
         if self.columns[name] is None:
             raise DataError(f"More than one column of {self.label} is named {name!r}. Rename or remove one.")

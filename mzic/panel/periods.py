@@ -25,6 +25,7 @@ def from_periods(frame: Frame, named: dict[str, str], outcomes: tuple[str, ...])
     notes = list(frame.notes)
     column = {option: frame.need(name, option) for option, name in named.items()}
     measured = [frame.need(name, "outcomes") for name in outcomes]
+    frame.refuse_twice([*measured, *(column[key] for key in ("subject", "time") if key in column)])
     ids = keys(frame, column["subject"])
     alarms = doubts(ids)
     labels, periods = pd.Index([1]), np.zeros(frame.length, np.int64)

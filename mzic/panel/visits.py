@@ -27,10 +27,7 @@ def from_log(log: Frame, calendar: Frame, subjects: Frame | None, names: Names) 
     else:
         measured = [log.need(names.category, "category"), log.need(names.amount, "amount")]
     own = [subject, time, *measured]
-    if len(set(own)) < len(own):
-        raise DataError(
-            f"One column of the visits is named for two purposes ({listing(own, 50)}). Name it once."
-        )
+    log.refuse_twice(own)
 
     clock = calendar.need(names.time, "time")
     region, personal = _region_column(calendar, subjects or log, names, notes)
