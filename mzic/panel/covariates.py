@@ -19,7 +19,7 @@ def covariates(frame: Frame, notes: list[str]) -> Columns:
     table = Columns(frame)
     for name, column in frame.columns.items():
         # An error in a column matters only once the column is used.
-        with suppress(DataError, TypeError, pa.ArrowException):
+        with suppress(DataError, TypeError, UnicodeError, pa.ArrowException):
             if column is not None and column.dtype.kind in "OU" and len(column.unique()) <= _MOST_LABELS:
                 notes.extend(
                     f"Column {name!r} of the {frame.title} {doubt}" for doubt in _doubts(table, name)

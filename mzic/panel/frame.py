@@ -110,21 +110,22 @@ class Frame:
         column = self.column(name)
         try:
             codes, distinct = column.factorize()
-        except (TypeError, pa.ArrowException) as error:
+            if isinstance(distinct, pd.arrays.ArrowExtensionArray) and distinct.dtype.type is str:
+                texts = pa.chunked_array(distinct.__arrow_array__()).combine_chunks()
+            else:
+                texts = pa.array([spell(value) for value in distinct.tolist()], pa.string())
+        except (TypeError, UnicodeError, pa.ArrowException) as error:
             raise DataError(
-                f"Column {name!r} of {self.label} holds lists or other objects. Give it numbers or labels."
+                f"Column {name!r} of {self.label} holds lists, objects or broken text. Give it numbers or "
+                "labels."
             ) from error
-        if isinstance(distinct, pd.arrays.ArrowExtensionArray) and distinct.dtype.type is str:
-            texts = pa.chunked_array(distinct.__arrow_array__()).combine_chunks()
-        else:
-            texts = pa.array([spell(value) for value in distinct.tolist()], pa.string())
         # ="007" is how exports stop a spreadsheet from dropping the zeros.
         texts = pc.replace_substring_regex(pc.utf8_trim(texts, SPACES), '^="(.*)"$', r"\1")
         if not pc.all(pc.string_is_ascii(texts), min_count=0).as_py():
             texts = pa.array([unicodedata.normalize("NFC", text) for text in texts.to_pylist()])
         blank = pc.equal(texts, "").to_numpy(zero_copy_only=False)
         if blank.any():
-            return recode(codes, np.where(blank, -1, np.cumsum(~blank) - 1)), texts.filter(~blank)
+            return recode(codes, np.where(blank, -1, np.cumsum(~blank) - 1)), texts.filter(pa.array(~blank))
         return codes.astype(np.int64, copy=False), texts
 
 

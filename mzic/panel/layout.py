@@ -65,7 +65,7 @@ def tidy(table: Any, origin: Frame, above: Sequence[Sequence[object]]) -> tuple[
     first = len(above) + 2
     if kept.all():
         return table, evolve(origin, rows=first, notes=notes)
-    return table.filter(kept), evolve(origin, rows=np.flatnonzero(kept) + first, notes=notes)
+    return table.filter(pa.array(kept)), evolve(origin, rows=np.flatnonzero(kept) + first, notes=notes)
 
 
 def _rows_like(table: Any, cells: list[str]) -> Bools:

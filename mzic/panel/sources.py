@@ -23,8 +23,10 @@ def load(source: Any, wanted: Wanted, options: Options) -> Frame:
     if isinstance(table, pd.DataFrame):
         columns = _from_pandas(table, wanted)
     else:
+        # Older polars does not mark an Enum as ordered when it hands it to Arrow.
+        kinds = table.collect_schema() if hasattr(table, "collect_schema") else {}
         table = _arrow(table, wanted.title)
-        columns = _from_arrow(table)
+        columns = _from_arrow(table, {name for name, kind in kinds.items() if type(kind).__name__ == "Enum"})
     frame = evolve(origin, columns=columns, length=len(table))
     if not frame.length:
         raise DataError(f"There are no rows in {frame.label}. Check that it is the right table.")
@@ -63,9 +65,9 @@ def _arrow(table: Any, title: str) -> Any:
     )
 
 
-def _from_arrow(table: Any) -> dict[str, Any]:
+def _from_arrow(table: Any, enums: set[str]) -> dict[str, Any]:
     written = (table.schema.pandas_metadata or {}).get("columns", [])
-    declared = {column["name"] for column in written if column["pandas_type"] == "categorical"}
+    declared = enums | {column["name"] for column in written if column["pandas_type"] == "categorical"}
     pairs = zip(table.column_names, table.columns, strict=True)
     return _named((name, _column(column, name in declared)) for name, column in pairs)
 

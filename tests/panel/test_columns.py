@@ -58,6 +58,7 @@ def test_a_column_is_numbers_or_labels(cells, expected):
         (["1,234", "5", "6", "7"], "'1,234' .* row 0 .* `decimal` option"),
         (pd.to_timedelta([1, 2, 3, 4], unit="D"), "durations"),
         ([[1], [2], [3], [4]], "lists"),
+        (pd.Series(["\ud800", "a", "b", "c"], dtype=object), "broken text"),
     ],
 )
 def test_a_bad_column_is_an_error_only_when_used(cells, message):
