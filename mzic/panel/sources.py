@@ -77,7 +77,7 @@ def _column(column: Any, declared: bool) -> Any:
     if pa.types.is_dictionary(kind):
         # An unordered dictionary lists its values as they first appeared, which is no declared order.
         if (declared or kind.ordered) and not pa.types.is_string_view(kind.value_type):
-            return column.to_pandas().array
+            return column.cast(pa.dictionary(pa.int32(), kind.value_type)).to_pandas().array
         parts = [part.dictionary.take(part.indices) for part in column.chunks]
         return _column(pa.chunked_array(parts, kind.value_type), False)
     if pa.types.is_string_view(kind) or pa.types.is_null(kind):
