@@ -1,0 +1,108 @@
+"""Factors: the pieces that terms multiply, and how each turns values into columns."""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import product
+
+import numpy as np
+from attrs import evolve, frozen
+
+from mzic.arrays import Floats
+from mzic.formula.binding import Binder
+from mzic.formula.splines import Spline
+from mzic.formula.syntax import SMOOTHS, Call, Name, Node, number_label
+from mzic.formula.variables import Level, Variable, inherited
+
+MAX_KNOTS = 200
+
+
+@frozen(eq=False)
+class Factor:
+    """A number, a categorical variable (with `levels`) or a smooth (with `splines`).
+
+    `levels` and `splines` are its state: they are learned from data once, by `learn`.
+    """
+
+    name: str
+    variables: tuple[Variable, ...]
+    variable_names: tuple[str, ...]
+    knots: int = 0
+    """The most knots per variable of a smooth; 0 for anything else."""
+    levels: Floats | None = None
+    splines: tuple[Spline, ...] = ()
+    contrasts: bool = False
+    """Whether the first level is left out, because another term spans it."""
+
+    @property
+    def level(self) -> Level:
+        return Level(inherited(*self.variables)["level"])
+
+    @property
+    def on_calendar(self) -> bool:
+        return Level.SPELL not in self.level
+
+    @property
+    def per_category(self) -> bool:
+        return any(variable.per_category for variable in self.variables)
+
+    @property
+    def categorical(self) -> bool:
+        return not self.knots and self.variables[0].categorical
+
+    def learn(self, values: Sequence[Floats], *, penalised: bool) -> "Factor":
+        if self.knots:
+            return evolve(self, splines=tuple(Spline.through(v, self.knots, penalised=penalised) for v in values))
+        return evolve(self, levels=np.unique(values[0])) if self.categorical else self
+
+    @property
+    def width(self) -> int:
+        if self.levels is not None:
+            return len(self.levels) - self.contrasts
+        return int(np.prod([len(spline.knots) for spline in self.splines])) - 1 if self.splines else 1
+
+    @property
+    def column_names(self) -> list[str]:
+        if self.levels is not None:
+            return [f"{self.name}[{label(self.variables[0], v)}]" for v in self.levels[self.contrasts :]]
+        return [f"{self.name}[{j + 1}]" for j in range(self.width)] if self.splines else [self.name]
+
+    def columns(self, values: Sequence[Floats]) -> Floats:
+        """A smooth leaves out its first column: with the others, it would add up to the intercept."""
+        if self.levels is not None:
+            return np.asarray(values[0][:, None] == self.levels[self.contrasts :], dtype=float)
+        if self.splines:
+            return crossed([spline.columns(v) for spline, v in zip(self.splines, values, strict=True)])[:, 1:]
+        return values[0][:, None]
+
+    @property
+    def penalties(self) -> list[Floats]:
+        """One diagonal penalty for each variable of a penalised smooth that can bend."""
+        places = np.array(list(product(*(range(len(spline.knots)) for spline in self.splines))))[1:]
+        bending = [(j, spline) for j, spline in enumerate(self.splines) if spline.penalised and len(spline.knots) > 2]
+        return [spline.roughness[places[:, j]] for j, spline in bending]
+
+
+def bind_factor(node: Node, binder: Binder, *, penalised: bool) -> Factor:
+    if not (isinstance(node, Call) and node.function in SMOOTHS):
+        return Factor(_title(node), (binder.variable(node),), (_title(node),))
+    variables = tuple(binder.number(each) for each in node.arguments)
+    for each, variable in zip(node.arguments, variables, strict=True):
+        if variable.categorical:
+            raise each.span.error(f"{each} is categorical, so it cannot be smoothed. Use it as by={each}.")
+    size = node.option("k")
+    default = 4 if not penalised else 10 if len(variables) == 1 else 5
+    knots = default if size is None else binder.count(size, 2, MAX_KNOTS)
+    return Factor(str(evolve(node, options=())), variables, tuple(map(_title, node.arguments)), knots)
+
+
+def _title(node: Node) -> str:
+    return node.name if isinstance(node, Name) else str(node)
+
+
+def label(variable: Variable, value: float) -> str:
+    return number_label(value) if variable.labels is None else variable.labels[int(value)]
+
+
+def crossed(blocks: Sequence[Floats]) -> Floats:
+    """Row by row, every product of one column from each block. The last block varies fastest."""
+    return reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), a.shape[1] * b.shape[1]), blocks)

@@ -1,0 +1,170 @@
+"""A formula's columns: which there are, in what order, and their values at any rows."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache
+from itertools import accumulate, pairwise, product
+from math import prod
+
+import numpy as np
+import pandas as pd
+from attrs import evolve, frozen
+
+from mzic.arrays import CHUNK, Bools, Floats, chunks
+from mzic.formula.factors import Factor, crossed
+from mzic.formula.spec import Statement
+from mzic.formula.syntax import Node, is_word
+from mzic.formula.terms import Term
+from mzic.formula.variables import Variable
+
+MAX_COLUMNS = 5_000
+
+Reader = Callable[[Variable, str], Floats]
+"""Gives a variable's checked values at some rows, as one column. The text names it in errors."""
+
+
+@frozen(eq=False)
+class Block:
+    """The columns of one product of factors."""
+
+    factors: tuple[Factor, ...]
+    by_category: bool = False
+
+    @property
+    def width(self) -> int:
+        return prod(factor.width for factor in self.factors)
+
+    @property
+    def on_calendar(self) -> bool:
+        return all(factor.on_calendar for factor in self.factors)
+
+    @property
+    def title(self) -> str:
+        """The term, as a formula would have it."""
+        return ":".join(["cat"] * self.by_category + [factor.name for factor in self.factors]) or "Intercept"
+
+    @property
+    def names(self) -> list[str]:
+        return [":".join(parts) for parts in product(*(factor.column_names for factor in self.factors))]
+
+
+@frozen(eq=False)
+class Layout:
+    blocks: tuple[Block, ...]
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise(accumulate((block.width for block in self.blocks), initial=0))]
+
+    @cached_property
+    def width(self) -> int:
+        return sum(block.width for block in self.blocks)
+
+    @property
+    def names(self) -> list[str]:
+        return [name or "Intercept" for block in self.blocks for name in block.names]
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list({(f.name, f.knots): f for block in self.blocks for f in block.factors}.values())
+
+    @property
+    def per_category(self) -> bool:
+        """Whether the values differ between categories."""
+        return any(factor.per_category for factor in self.factors)
+
+    def each_column(self, of: Callable[[Block], bool]) -> Bools:
+        return np.repeat([of(block) for block in self.blocks], [block.width for block in self.blocks]).astype(bool)
+
+    @cached_property
+    def constant(self) -> Bools:
+        """Marks the intercept's column."""
+        return self.each_column(lambda block: not block.factors)
+
+    @cached_property
+    def smooth(self) -> Bools:
+        return self.each_column(lambda block: any(factor.knots for factor in block.factors))
+
+    def only(self, keep: Callable[[Block], bool]) -> "Layout":
+        return Layout(tuple(filter(keep, self.blocks)))
+
+    def matrix(self, read: Reader, count: int, keep: Callable[[Factor], bool] = lambda _: True) -> Floats:
+        """The columns at `count` rows. A factor that is not kept counts as 1."""
+
+        def columns(factor: Factor, rows: slice) -> Floats:
+            if not keep(factor):
+                return np.ones((rows.stop - rows.start, factor.width))
+            return factor.columns([values[variable][rows] for variable in factor.variables])
+
+        values = {v: read(v, f.name) for f in filter(keep, self.factors) for v in f.variables}
+        result = np.empty((count, self.width))
+        for rows in chunks(count, CHUNK // 4):
+            for block, place in zip(self.blocks, self.slices, strict=True):
+                parts = [columns(factor, rows) for factor in block.factors]
+                result[rows, place] = crossed(parts) if parts else 1
+        return result
+
+    @cached_property
+    def penalties(self) -> Floats:
+        """One row per smoothing parameter: the diagonal of its penalty."""
+        rows = []
+        for block, place in zip(self.blocks, self.slices, strict=True):
+            for smooth in block.factors if block.width else ():
+                for penalty in smooth.penalties:
+                    rows.append(np.zeros(self.width))
+                    parts = [penalty if each is smooth else np.ones(each.width) for each in block.factors]
+                    rows[-1][place] = crossed([part[None] for part in parts])[0]
+        return np.reshape(rows, (len(rows), self.width))
+
+
+def lay_out(formula: Statement, factors: Mapping[Node, Factor], categories: int = 1) -> Layout:
+    """The blocks of a formula whose factors have learned their state. Terms with `cat` come first."""
+    own = [
+        tuple(node for node in term if not is_word(node, "cat"))
+        for term in formula.terms
+        if any(is_word(node, "cat") for node in term)
+    ]
+    spanned = {frozenset(term) for term in own}
+    shared = [t for t in formula.terms if frozenset(t) not in spanned and all(node in factors for node in t)]
+    if formula.head.name == "visit" and () not in shared:
+        shared.insert(0, ())
+    blocks = [
+        Block(tuple(evolve(factors[node], contrasts=contrasts) for node, contrasts in coding), j < len(own))
+        for j, codings in enumerate(_codings([*own, *shared], factors))
+        for coding in codings
+    ]
+    width = sum(block.width * (categories if block.by_category else 1) for block in blocks)
+    if width > MAX_COLUMNS:
+        widest = max(blocks, key=lambda block: block.width)
+        raise formula.head.span.error(
+            f"this formula has {width:,} columns, {widest.width:,} of them from "
+            f"{':'.join(factor.name for factor in widest.factors) or 'cat'}; the limit is {MAX_COLUMNS:,}. "
+            "Group its levels, or leave it out."
+        )
+    return Layout(tuple(blocks))
+
+
+def _codings(terms: Sequence[Term], factors: Mapping[Node, Factor]) -> list[list[list[tuple[Node, bool]]]]:
+    """For each term, its products of factors, each marked if it needs contrasts."""
+    nodes = list(dict.fromkeys(node for term in terms for node in term))
+    categorical = tuple(factors[node].categorical for node in nodes)
+    if not any(categorical):
+        return [[[(node, False) for node in term]] for term in terms]
+    codings = _contrasts(tuple(tuple(map(nodes.index, term)) for term in terms), categorical)
+    return [
+        [[(node, coding[nodes.index(node)]) for node in term if nodes.index(node) in coding] for coding in each]
+        for term, each in zip(terms, codings, strict=True)
+    ]
+
+
+@lru_cache(maxsize=256)
+def _contrasts(terms: tuple[tuple[int, ...], ...], categorical: tuple[bool, ...]) -> list[list[dict[int, bool]]]:
+    """Ask formulaic which factors need contrasts. It sees made-up names and data, never the user's."""
+    from formulaic import Formula
+
+    frame = pd.DataFrame({f"x{j}": pd.Categorical(["a", "b"]) if c else [1.0, 2.0] for j, c in enumerate(categorical)})
+    formula = Formula([":".join(f"x{j}" for j in term) or "1" for term in terms], _ordering="none")
+    structure = formula.get_model_matrix(frame, output="numpy", context={}).model_spec.structure
+    return [
+        [{int(each.factor.expr[1:]): each.reduced for each in scoped.factors} for scoped in row.scoped_terms]
+        for row in structure
+    ]

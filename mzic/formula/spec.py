@@ -1,0 +1,143 @@
+"""A parsed spec: its definitions and formulas, with every check that needs no data."""
+
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+
+from attrs import field, frozen
+
+from mzic.errors import SpecError, suggestion
+from mzic.formula.parser import Parser, name_of
+from mzic.formula.syntax import SMOOTHS, TREATMENTS, Call, Name, Node, is_word
+from mzic.formula.terms import Term, expand
+from mzic.formula.tokens import MAX_LENGTH, Token, statements
+
+ROLES = ("treat", "visit", "outcome", "effect")
+OUTCOME_WORDS = ("y", "total", "zeros")
+MAX_DEPTH = 100
+
+_RESERVED = ("cat", "region", "time", *OUTCOME_WORDS)
+
+
+@frozen(cache_hash=True)
+class Statement:
+    head: Name = field(eq=lambda head: head.name)
+    body: Node
+    source: str = field(eq=False)
+    terms: tuple[Term, ...] = field(eq=False, default=())
+
+
+@frozen
+class Spec:
+    definitions: Mapping[str, Statement]
+    formulas: Mapping[str, Statement]
+
+    def __attrs_post_init__(self) -> None:
+        _check_definitions(self.definitions)
+
+    def __hash__(self) -> int:
+        return hash((frozenset(self.definitions.values()), frozenset(self.formulas.values())))
+
+    def __str__(self) -> str:
+        formulas = [self.formulas[role] for role in ROLES if role in self.formulas]
+        groups = ("\n".join(each.source for each in group) for group in (self.definitions.values(), formulas))
+        return "\n\n".join(filter(None, groups))
+
+    def __or__(self, other: "Spec") -> "Spec":
+        return Spec({**self.definitions, **other.definitions}, {**self.formulas, **other.formulas})
+
+
+def parse(*texts: str) -> Spec:
+    for text in texts:
+        if not isinstance(text, str):
+            raise SpecError(f"a spec is text, not {type(text).__name__}. To read a file, use Model.read(path).")
+    definitions: dict[str, Statement] = {}
+    formulas: dict[str, Statement] = {}
+    for tokens in statements("\n".join(texts)):
+        statement = _statement(tokens)
+        group = formulas if tokens[1].text == "~" else definitions
+        if earlier := group.get(statement.head.name):
+            raise statement.head.span.error(
+                f"`{statement.head.name} {tokens[1].text}` is already on line {earlier.head.span.number}. Keep one."
+            )
+        group[statement.head.name] = statement
+    return Spec(definitions, formulas)
+
+
+def _statement(tokens: list[Token]) -> Statement:
+    if len(tokens) < 2 or tokens[0].kind not in ("name", "quoted") or tokens[1].text not in ("=", "~"):
+        hint = " To read a file, use Model.read(path)." if tokens[-1].text == "mzic" else ""
+        raise tokens[0].span.error(f"expected `name = expression` or a formula such as `effect ~ cat`.{hint}")
+    head, formula = name_of(tokens[0]), tokens[1].text == "~"
+    if formula and head.name not in ROLES:
+        raise head.span.error(f"there is no formula {head.name!r}. {suggestion(head.name, ROLES)}")
+    if not formula and head.name in _RESERVED:
+        raise head.span.error(f"{head.name!r} is a word of the language. Give the definition another name.")
+    body = Parser(tokens).whole(formula=formula)
+    terms = expand(body) if formula else ()
+    if formula and not terms:
+        raise body.span.error("the formula has no term left. For a constant alone, write 1.")
+    for part in [factor for term in terms for factor in term] if formula else [body]:
+        _check_places(part, head.name, formula)
+    return Statement(head, body, _source(tokens), terms)
+
+
+def _check_places(part: Node, head: str, formula: bool) -> None:
+    """Smooths, `cat` and treatment declarations have one place each."""
+    for node in part.walk():
+        function = node.function if isinstance(node, Call) else None
+        if function in SMOOTHS and not (formula and node is part):
+            raise node.span.error("a smooth is a term of a formula. It cannot be defined or computed with.")
+        if function in TREATMENTS and (formula or head != "treat" or node is not part):
+            raise node.span.error(f"{function}() declares the treatment. Write `treat = {function}(...)`.")
+        if is_word(node, "cat") and not (formula and head == "effect" and node is part):
+            raise node.span.error(
+                "cat, the outcome category, is a term of `effect ~` only; `outcome ~` is fitted per category "
+                "already. For a column called cat, write `cat` in backticks."
+            )
+
+
+def _source(tokens: list[Token]) -> str:
+    """The statement as it was written, without comments or indentation."""
+    lines: dict[int, list[Token]] = {}
+    for token in tokens:
+        lines.setdefault(token.span.number, []).append(token)
+    return "\n    ".join(each[0].span.line[each[0].span.start : each[-1].span.stop] for each in lines.values())
+
+
+def _check_definitions(definitions: Mapping[str, Statement]) -> None:
+    def depth(node: Node, own: str) -> int:
+        if isinstance(node, Name) and node.name != own:
+            return 1 + depths.get(node.name, 0)
+        return 1 + max((depth(child, own) for child in node.children), default=0)
+
+    uses = {
+        name: [n.name for n in each.body.walk() if isinstance(n, Name) and n.name in definitions and n.name != name]
+        for name, each in definitions.items()
+    }
+    try:
+        order = list(TopologicalSorter(uses).static_order())
+    except CycleError as error:
+        circle = error.args[1][::-1]
+        raise definitions[circle[0]].head.span.error(
+            f"circular definition: {' -> '.join(circle)}. Define one of them from columns alone."
+        ) from None
+    depths: dict[str, int] = {}
+    for name in order:
+        depths[name] = depth(definitions[name].body, name)
+        if depths[name] > MAX_DEPTH:
+            raise definitions[name].head.span.error(f"with its definitions, this nests more than {MAX_DEPTH} deep.")
+
+
+def read_text(path: Path) -> str:
+    """A spec file's text: UTF-8, or UTF-16 with a byte-order mark."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(4 * MAX_LENGTH + 4)
+        return raw.decode("utf-16" if raw[:2] in (BOM_UTF16_LE, BOM_UTF16_BE) else "utf-8-sig")
+    except OSError as error:
+        raise SpecError(f"cannot read the spec {path}: {error.strerror}.") from None
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise SpecError(f"{path}, line {line}: this is not UTF-8 text. Save the spec as UTF-8.") from None

@@ -1,0 +1,166 @@
+"""Variables: what a spec's names and expressions mean once they are tied to data.
+
+A value is a float array with one row per row asked for, and one column, or one per category if it
+involves `y`. A label is held as its position in `labels`. A missing value is NaN, and stays NaN.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from enum import Flag
+from functools import cached_property, reduce
+from typing import Any, Protocol
+
+import numpy as np
+from attrs import field, frozen
+
+from mzic.arrays import Floats
+
+
+class Level(Flag):
+    """What a variable changes with."""
+
+    CONSTANT = 0
+    CALENDAR = 1
+    """Region and period alone."""
+    SPELL = 2
+    """Subject and earlier visits alone."""
+    ROW = 3
+
+
+class Where(Protocol):
+    """Rows at which variables can be read."""
+
+    def __len__(self) -> int: ...
+
+    def read(self, variable: "Variable") -> Floats: ...
+
+
+@frozen(eq=False, kw_only=True)
+class Variable:
+    """By itself, a quantity that only the data know. Subclasses say how to compute one."""
+
+    level: Level = Level.ROW
+    per_category: bool = False
+    categorical: bool = False
+    labels: tuple[str, ...] | None = None
+    """None for numbers, even those used as categories."""
+    operands: tuple["Variable", ...] = ()
+    """What it is computed from in the same period."""
+
+    def compute(self, rows: Any) -> Floats:
+        raise NotImplementedError
+
+    @cached_property
+    def parts(self) -> tuple["Variable", ...]:
+        """Itself and all that it reads in the same period. History functions are not entered."""
+        return tuple(dict.fromkeys([self, *(part for operand in self.operands for part in operand.parts)]))
+
+    @property
+    def leaves(self) -> Iterator["Variable"]:
+        return (part for part in self.parts if not part.operands and not isinstance(part, Constant))
+
+    @property
+    def names(self) -> set[str]:
+        return {part.name for part in self.parts if isinstance(part, Named)}
+
+
+@frozen(eq=False, kw_only=True)
+class Constant(Variable):
+    value: float
+    level: Level = Level.CONSTANT
+
+    def compute(self, rows: Where) -> Floats:
+        return np.broadcast_to(self.value, (len(rows), 1))
+
+
+@frozen(eq=False, kw_only=True)
+class Named(Variable):
+    """A definition or a column, under the name by which `effects(at=)` can set it."""
+
+    name: str
+
+    def compute(self, rows: Where) -> Floats:
+        return rows.read(self.operands[0])
+
+
+def _logical(function: Callable[[Floats, Floats], Any]) -> Callable[[Floats, Floats], Floats]:
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, function(a, b))
+
+
+OPERATIONS: dict[str, Callable[..., Floats]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, np.power(a, b)),
+    "<": _logical(np.less),
+    "<=": _logical(np.less_equal),
+    ">": _logical(np.greater),
+    ">=": _logical(np.greater_equal),
+    "==": _logical(np.equal),
+    "!=": _logical(np.not_equal),
+    "and": _logical(np.logical_and),
+    "or": _logical(np.logical_or),
+    "min": np.minimum,
+    "max": np.maximum,
+    "not": lambda a: np.where(np.isnan(a), np.nan, a == 0),
+    "negative": np.negative,
+    "log": np.log,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "I": lambda a: a,
+    "where": lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test != 0, a, b)),
+}
+
+
+@frozen(eq=False, kw_only=True)
+class Operation(Variable):
+    """One function of the operands or, with several `steps`, operators applied from left to right."""
+
+    steps: tuple[str, ...]
+
+    def compute(self, rows: Where) -> Floats:
+        values = (rows.read(operand) for operand in self.operands)
+        with np.errstate(all="ignore"):
+            if len(self.steps) == 1:
+                return OPERATIONS[self.steps[0]](*values)
+            result = next(values)
+            for step, value in zip(self.steps, values, strict=True):
+                result = OPERATIONS[step](result, value)
+            return result
+
+
+def inherited(*operands: Variable) -> dict[str, Any]:
+    """The fields of a variable that is computed from these."""
+    return {
+        "operands": operands,
+        "level": reduce(lambda level, operand: level | operand.level, operands, Level.CONSTANT),
+        "per_category": any(operand.per_category for operand in operands),
+    }
+
+
+def alike(operand: Variable, *, categorical: bool = False) -> dict[str, Any]:
+    """The fields of a variable that takes the same values as this one."""
+    return inherited(operand) | {"categorical": categorical or operand.categorical, "labels": operand.labels}
+
+
+@frozen
+class Point:
+    """One row that holds no data, only values given by name. What they do not settle reads as NaN."""
+
+    given: Mapping[str, float] = field(factory=dict)
+    _read: dict[Variable, Floats] = field(factory=dict, init=False)
+
+    def __len__(self) -> int:
+        return 1
+
+    def read(self, variable: Variable) -> Floats:
+        if variable not in self._read:
+            if isinstance(variable, Named) and variable.name in self.given:
+                self._read[variable] = np.full((1, 1), self.given[variable.name])
+            elif variable.operands or isinstance(variable, Constant):
+                self._read[variable] = variable.compute(self)
+            else:
+                self._read[variable] = np.full((1, 1), np.nan)
+        return self._read[variable]
