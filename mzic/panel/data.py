@@ -1,13 +1,13 @@
 """What a Panel holds once its tables are checked: arrays in one fixed order."""
 
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import pandas as pd
 from attrs import frozen
 
 from mzic.arrays import Bools, Floats, Ints
 
-Values = Floats | pd.Categorical
+Values: TypeAlias = Floats | pd.Categorical
 """A column: float64 with NaN for missing, or labels (text, in a fixed order, none unused)."""
 
 
@@ -81,3 +81,5 @@ class Data:
     """One per record."""
 
     notes: tuple[str, ...]
+    files: tuple[str, ...] = ()
+    """The paths that the tables were read from. No output may overwrite them."""

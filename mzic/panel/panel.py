@@ -1,21 +1,23 @@
 """The data of a study, checked and put in order."""
 
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import pandas as pd
 import pyarrow as pa
+from attrs import evolve
 
 from mzic.errors import DataError, MzicWarning, counted, listing
 from mzic.panel.data import Data
-from mzic.panel.frame import Options, spell
-from mzic.panel.layout import Wanted
-from mzic.panel.outcomes import outcome_names
-from mzic.panel.periods import from_periods
-from mzic.panel.roster import Names
-from mzic.panel.sources import load
-from mzic.panel.visits import from_log
+from mzic.panel.files.frame import Options, spell
+from mzic.panel.files.headers import Wanted
+from mzic.panel.files.sources import load
+from mzic.panel.tables.outcomes import outcome_names
+from mzic.panel.tables.periods import from_periods
+from mzic.panel.tables.roster import Names
+from mzic.panel.tables.visits import from_log
 
 
 class Panel:
@@ -73,21 +75,19 @@ class Panel:
                 "or both `category` and `amount`, for line items."
             )
         if subjects is None and (entry or exit):
-            raise DataError(
-                "`entry` and `exit` name columns of the subjects table. Give one, or leave them out."
-            )
+            raise DataError("`entry` and `exit` name columns of the subjects table. Give one, or leave them out.")
         columns = () if outcomes is None else outcome_names(outcomes)
         names = Names(subject, time, region, columns, category, amount, entry, exit)
         log = Wanted("visits", _given(subject, time, region, category), columns or _given(amount))
         dates = Wanted("calendar", _given(time, region, subject))
         people = Wanted("subjects", _given(subject, region, entry, exit))
-        self._data, alarms = from_log(
+        data, alarms = from_log(
             load(visits, log, options),
             load(calendar, dates, options),
             None if subjects is None else load(subjects, people, options),
             names,
         )
-        _finish(alarms)
+        self._data = _finish(data, alarms, visits, calendar, subjects)
 
     @classmethod
     def from_periods(
@@ -123,8 +123,7 @@ class Panel:
         frame = load(table, Wanted("table", _given(subject, time, region), columns), options)
         panel = cls.__new__(cls)
         named = {role: name for role, name in roles.items() if name is not None}
-        panel._data, alarms = from_periods(frame, named, columns)
-        _finish(alarms)
+        panel._data = _finish(*from_periods(frame, named, columns), table)
         return panel
 
     @property
@@ -148,9 +147,7 @@ class Panel:
         tables = {"calendar": data.calendar, "subject": data.baseline}
         if data.records:
             tables["subject-period"] = data.records.table
-        lines += [
-            f"  {kind} columns: {listing(table.names, 12)}" for kind, table in tables.items() if table.names
-        ]
+        lines += [f"  {kind} columns: {listing(table.names, 12)}" for kind, table in tables.items() if table.names]
         return "\n".join(lines + [f"  note: {note}" for note in data.notes])
 
 
@@ -174,14 +171,15 @@ def _checked(options: Options) -> Options:
             pd.Timestamp(0, tz=options.timezone)
     except (LookupError, TypeError, ValueError, OSError):
         raise DataError(
-            f"The `timezone` option is {options.timezone!r}, which is unknown. Use a name such as "
-            "'Europe/Rome'."
+            f"The `timezone` option is {options.timezone!r}, which is unknown. Use a name such as 'Europe/Rome'."
         ) from None
     return options
 
 
-def _finish(alarms: list[str]) -> None:
+def _finish(data: Data, alarms: list[str], *tables: Any) -> Data:
     # Arrow keeps freed memory for itself, and after a large file that is as much as the panel holds.
     pa.default_memory_pool().release_unused()
     for alarm in alarms:
         warnings.warn(alarm, MzicWarning, stacklevel=3)
+    paths = (each for each in tables if isinstance(each, str | os.PathLike))
+    return evolve(data, files=tuple(os.path.abspath(os.path.expanduser(each)) for each in paths))

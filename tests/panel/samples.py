@@ -36,9 +36,7 @@ def calendar():
 
 
 def subjects():
-    return pd.DataFrame(
-        {"subject": [7, 10, 2, 30], "region": ["NA", "Köln", "NA", "Köln"], "male": [1, 0, 0, 1]}
-    )
+    return pd.DataFrame({"subject": [7, 10, 2, 30], "region": ["NA", "Köln", "NA", "Köln"], "male": [1, 0, 0, 1]})
 
 
 def tables():

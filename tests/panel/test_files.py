@@ -18,15 +18,11 @@ def text(table, **options):
 
 
 def amounts(table, spell):
-    return table.assign(
-        **{name: table[name].map(spell) for name in ("food", "fresh", "mobility") if name in table}
-    )
+    return table.assign(**{name: table[name].map(spell) for name in ("food", "fresh", "mobility") if name in table})
 
 
 def flags(table, true, false):
-    return table.assign(
-        **{name: table[name].map({1: true, 0: false}) for name in ("treat", "male") if name in table}
-    )
+    return table.assign(**{name: table[name].map({1: true, 0: false}) for name in ("treat", "male") if name in table})
 
 
 def german(number):
@@ -62,12 +58,8 @@ FORMS = {
     "parquet": lambda t: dated(t).to_parquet(),
     "feather": lambda t: written(t.to_feather),
     "excel": lambda t: written(lambda buffer: dated(t).to_excel(buffer, index=False)),
-    "excel, offset": lambda t: written(
-        lambda buffer: t.to_excel(buffer, index=False, startrow=3, startcol=2)
-    ),
-    "excel, as text": lambda t: written(
-        lambda buffer: amounts(t, german).astype(str).to_excel(buffer, index=False)
-    ),
+    "excel, offset": lambda t: written(lambda buffer: t.to_excel(buffer, index=False, startrow=3, startcol=2)),
+    "excel, as text": lambda t: written(lambda buffer: amounts(t, german).astype(str).to_excel(buffer, index=False)),
     "byte-order mark": lambda t: text(t).encode("utf-8-sig"),
     "utf-16": lambda t: text(t, sep="\t").encode("utf-16"),
     "utf-16 without a mark": lambda t: text(t).encode("utf-16-be"),

@@ -24,9 +24,7 @@ TABLE = pd.DataFrame(
 
 
 def build(table=TABLE, **changes):
-    return Panel.from_periods(
-        table, **({"subject": "id", "time": "wave", "outcomes": ["cost", "days"]} | changes)
-    )
+    return Panel.from_periods(table, **({"subject": "id", "time": "wave", "outcomes": ["cost", "days"]} | changes))
 
 
 def test_every_row_is_a_record_and_those_with_outcomes_are_visits():

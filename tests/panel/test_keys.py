@@ -27,9 +27,7 @@ def test_padded_ids_keep_their_zeros_and_their_numeric_order():
     assert panel._data.outcomes[:, 0].tolist() == [1, 0] and noted(panel, "2 ids")
 
 
-@pytest.mark.parametrize(
-    "ids", [["007", "7"], ["aB", "ab"], ["9" * 25 + "0", "9" * 25 + "1"], [2**60, 2**60 + 1]]
-)
+@pytest.mark.parametrize("ids", [["007", "7"], ["aB", "ab"], ["9" * 25 + "0", "9" * 25 + "1"], [2**60, 2**60 + 1]])
 def test_listed_ids_that_look_alike_stay_distinct(ids):
     data = study(ids[::-1], ids)._data
     assert (data.visitor.tolist(), data.outcomes[:, 0].tolist()) == ([0, 1], [1, 0])

@@ -67,9 +67,7 @@ FORMS = {
     "keys in the index": lambda table: table.set_index(table.columns[0]),
     "nullable": lambda table: table.convert_dtypes(),
     "arrow dtypes": lambda table: table.convert_dtypes(dtype_backend="pyarrow"),
-    "categorical": lambda table: table.astype(
-        dict.fromkeys(table.columns.drop("sky", errors="ignore"), "category")
-    ),
+    "categorical": lambda table: table.astype(dict.fromkeys(table.columns.drop("sky", errors="ignore"), "category")),
     "objects": lambda table: table.astype(object),
     "text": lambda table: table.astype(str),
     "float32": lambda table: table.astype(dict.fromkeys(table.select_dtypes("number"), "float32")),
@@ -83,9 +81,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_the_form_of_a_frame_changes_nothing(form):
-    assert contents(build(**{name: FORMS[form](table) for name, table in tables().items()})) == contents(
-        build()
-    )
+    assert contents(build(**{name: FORMS[form](table) for name, table in tables().items()})) == contents(build())
 
 
 @pytest.mark.parametrize("lazy", [False, True])

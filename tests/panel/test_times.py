@@ -42,9 +42,7 @@ def test_times_fall_into_their_period(starts, times, expected):
 
 
 def test_a_note_says_where_longer_periods_start():
-    assert noted(
-        study(["2020-03-02", "2020-03-09"], ["2020-03-08"]), "at 2020-03-02 and then every 7 days; 1 row"
-    )
+    assert noted(study(["2020-03-02", "2020-03-09"], ["2020-03-08"]), "at 2020-03-02 and then every 7 days; 1 row")
 
 
 SPELLINGS = [
@@ -65,10 +63,7 @@ CONVERSIONS = {
     "zoned": lambda days: days.dt.tz_localize("Asia/Tokyo"),
     "digits": lambda days: days.dt.strftime("%Y%m%d").astype(int),
     "serial numbers": lambda days: (days - pd.Timestamp("1899-12-30")).dt.days,
-} | {
-    form: lambda days, form=form: days.map(lambda day: day.to_pydatetime().strftime(form))
-    for form in SPELLINGS
-}
+} | {form: lambda days, form=form: days.map(lambda day: day.to_pydatetime().strftime(form)) for form in SPELLINGS}
 
 
 @pytest.mark.parametrize("name", CONVERSIONS)
@@ -91,9 +86,7 @@ def test_day_and_month_are_not_guessed():
 def test_time_zones(convert):
     days, late = pd.date_range("2020-03-01", periods=2), convert(["2020-03-01T23:30:00Z"])
     assert periods(days, late) == [0] and noted(study(days, late), "`timezone` option")
-    assert (
-        periods(days, late, timezone="Europe/Rome") == periods(days.tz_localize("Europe/Rome"), late) == [1]
-    )
+    assert periods(days, late, timezone="Europe/Rome") == periods(days.tz_localize("Europe/Rome"), late) == [1]
     assert noted(study(days, late, timezone="Europe/Rome"), "1 row of the visits")
 
 

@@ -4,7 +4,7 @@ import codecs
 import re
 
 from mzic.errors import DataError
-from mzic.panel.frame import Frame
+from mzic.panel.files.frame import Frame
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -14,9 +14,7 @@ _MARKS = {
 }
 # Western words have an accent here and there. Other text gives runs of accents, or signs inside words.
 _GARBLED = re.compile(r"[^\x00-\x7f]{4}|[A-Za-z][\xa1-\xac\xae-\xb3\xb6\xb8-\xbf\u2020\u2021\u2030][A-Za-z]")
-_ADVICE = (
-    "Set the `encoding` option to its code page (such as cp1250, cp1251 or shift_jis), or save it as UTF-8."
-)
+_ADVICE = "Set the `encoding` option to its code page (such as cp1250, cp1251 or shift_jis), or save it as UTF-8."
 
 
 def utf8(raw: bytes, origin: Frame) -> tuple[bytes, tuple[str, ...]]:
@@ -25,8 +23,7 @@ def utf8(raw: bytes, origin: Frame) -> tuple[bytes, tuple[str, ...]]:
     if encoding is None:
         if b"\0" in raw[:4096]:
             raise DataError(
-                f"Cannot read {origin.label}: it is not a table. Save it as CSV, TSV, Parquet or Excel "
-                "(.xlsx)."
+                f"Cannot read {origin.label}: it is not a table. Save it as CSV, TSV, Parquet or Excel (.xlsx)."
             )
         raw = raw.removeprefix(codecs.BOM_UTF8)
         if raw.isascii() or _is_utf8(raw):

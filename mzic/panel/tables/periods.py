@@ -5,16 +5,16 @@ import pandas as pd
 
 from mzic.arrays import Bools, Floats, Ints
 from mzic.errors import DataError, counted, listing
-from mzic.panel.calendar import ONE_REGION
-from mzic.panel.columns import amounts
-from mzic.panel.covariates import covariates
 from mzic.panel.data import Data, Records, Table
-from mzic.panel.frame import Frame, tally
-from mzic.panel.grid import grid
-from mzic.panel.keys import keys, merged
-from mzic.panel.outcomes import wide
-from mzic.panel.subjects import doubts, one_home
-from mzic.panel.tables import Columns, Rest, Shared
+from mzic.panel.files.frame import Frame, tally
+from mzic.panel.tables.aligned import Columns, Rest, Shared
+from mzic.panel.tables.calendar import ONE_REGION
+from mzic.panel.tables.covariates import covariates
+from mzic.panel.tables.grid import grid
+from mzic.panel.tables.outcomes import wide
+from mzic.panel.tables.subjects import doubts, one_home
+from mzic.panel.values.columns import amounts
+from mzic.panel.values.keys import keys, merged
 
 MOST_CELLS = 100_000_000
 NO_TIME = "Name the column of periods with the `time` option, or keep one row per subject."
@@ -49,9 +49,7 @@ def from_periods(frame: Frame, named: dict[str, str], outcomes: tuple[str, ...])
 
     regions, home = ONE_REGION, np.zeros(len(ids.labels), np.int64)
     if "region" in column:
-        places = (
-            ids if column["region"] == column["subject"] else merged(keys(frame, column["region"]), notes)
-        )
+        places = ids if column["region"] == column["subject"] else merged(keys(frame, column["region"]), notes)
         regions = places.labels
         home = one_home(frame, ids, places.codes, "Give each one region, or leave out the `region` option.")
     if len(regions) * len(labels) > MOST_CELLS:
@@ -70,9 +68,7 @@ def from_periods(frame: Frame, named: dict[str, str], outcomes: tuple[str, ...])
 
     entry, exit = period[np.append(True, new)], period[np.append(new, True)] + 1
     if gaps := int((exit - entry).sum()) - frame.length:
-        notes.append(
-            f"{counted(gaps, 'period')} between a subject's rows had no row, and counted as not at risk."
-        )
+        notes.append(f"{counted(gaps, 'period')} between a subject's rows had no row, and counted as not at risk.")
     data = Data(
         categories=outcomes,
         subjects=ids.labels,
@@ -97,9 +93,7 @@ def from_periods(frame: Frame, named: dict[str, str], outcomes: tuple[str, ...])
     return data, alarms
 
 
-def _visits(
-    frame: Frame, outcomes: list[str], visited: str | None, notes: list[str], alarms: list[str]
-) -> Bools:
+def _visits(frame: Frame, outcomes: list[str], visited: str | None, notes: list[str], alarms: list[str]) -> Bools:
     """Which rows are visits."""
     values = np.array([amounts(frame, name) for name in outcomes])
     present = ~np.isnan(values)
@@ -141,7 +135,5 @@ def _weights(frame: Frame, name: str) -> Floats:
             "Give every row a weight of 0 or more."
         )
     if not weights.any():
-        raise DataError(
-            f"Every weight in column {name!r} of {frame.label} is 0. Give some rows a positive weight."
-        )
+        raise DataError(f"Every weight in column {name!r} of {frame.label} is 0. Give some rows a positive weight.")
     return weights

@@ -8,10 +8,10 @@ import pandas as pd
 
 from mzic.arrays import Floats, Ints
 from mzic.errors import DataError, listing
-from mzic.panel import numbers
 from mzic.panel.data import Values
-from mzic.panel.dates import date_labels
-from mzic.panel.frame import SPACES, Frame, recode, spell
+from mzic.panel.files.frame import SPACES, Frame, recode, spell
+from mzic.panel.values import numbers
+from mzic.panel.values.dates import date_labels
 
 EXACT = 2**53
 """From here on, float64 cannot tell neighbouring whole numbers apart."""
@@ -25,9 +25,7 @@ def values(frame: Frame, name: str) -> Values:
         if column.dtype.kind in "bf" or not (np.abs(floats) >= EXACT).any():
             return floats
     if column.dtype.kind == "m":
-        raise DataError(
-            f"Column {name!r} of {frame.label} holds durations. Convert them to numbers, such as days."
-        )
+        raise DataError(f"Column {name!r} of {frame.label} holds durations. Convert them to numbers, such as days.")
     codes, distinct = frame.texts(name)
     texts: list[str] = distinct.to_pylist()
     if not _are_ids(texts):
@@ -105,9 +103,7 @@ def _parse(frame: Frame, name: str, codes: Ints, texts: list[str]) -> tuple[Floa
     given = [text for text in texts if text not in numbers.MISSING_NUMBER]
     words = {text.casefold() for text in given}
     # F alone is more likely a sex than a falsehood.
-    truth = (
-        numbers.TRUTH if words & {"yes", "no", "true", "false"} or words in ({"y", "n"}, {"t", "f"}) else {}
-    )
+    truth = numbers.TRUTH if words & {"yes", "no", "true", "false"} or words in ({"y", "n"}, {"t", "f"}) else {}
     bare = {text: numbers.bare(text) for text in given}
     mark = _decimal_mark(frame, name, codes, texts, bare) if _has_text(frame.column(name)) else "."
     read = {text: truth.get(text.casefold(), numbers.read(bare[text], mark)) for text in given}
@@ -116,8 +112,7 @@ def _parse(frame: Frame, name: str, codes: Ints, texts: list[str]) -> tuple[Floa
     signs = {sign for text in given if read[text] is not None for sign in numbers.CURRENCY.findall(text)}
     if len(signs) > 1:
         raise DataError(
-            f"Column {name!r} of {frame.label} mixes the currencies {listing(sorted(signs))}. Convert it to "
-            "one."
+            f"Column {name!r} of {frame.label} mixes the currencies {listing(sorted(signs))}. Convert it to one."
         )
     found = [read.get(text, np.nan) for text in texts]
     stray = np.array([*(value is None for value in found), False])

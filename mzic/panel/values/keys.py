@@ -9,9 +9,9 @@ from attrs import frozen
 
 from mzic.arrays import Ints
 from mzic.errors import DataError, counted, listing
-from mzic.panel.frame import Frame, fold, recode
-from mzic.panel.grid import refuse_missing
-from mzic.panel.numbers import MISSING, MISSING_NUMBER
+from mzic.panel.files.frame import Frame, fold, recode
+from mzic.panel.tables.grid import refuse_missing
+from mzic.panel.values.numbers import MISSING, MISSING_NUMBER
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _DIGITS = re.compile(r"'?(-?)0*([0-9]+)(?:[.,]0+)?")
@@ -113,9 +113,7 @@ def merged(ours: Keys, notes: list[str], periods: Ints | None = None) -> Keys:
         for place in set(group) - {usual}:
             changes.append(f"{texts[place]!r} as {texts[usual]!r}")
             texts[place], rows = texts[usual], rows + int(counts[place])
-    notes.append(
-        f"In {counted(rows, 'row')}, {ours.source} was read as spelled elsewhere: {listing(sorted(changes))}."
-    )
+    notes.append(f"In {counted(rows, 'row')}, {ours.source} was read as spelled elsewhere: {listing(sorted(changes))}.")
     return _sorted(ours.codes, texts, ours.source)
 
 
@@ -138,9 +136,7 @@ def _sorted(codes: Ints, labels: list[str | int], source: str) -> Keys:
     if not all(map(_INTEGER.fullmatch, texts)):
         texts = [re.sub(r"^(-?[0-9]+)\.0$", r"\1", text) if text.endswith(".0") else text for text in texts]
     if all(map(_INTEGER.fullmatch, texts)):
-        distinct, places = np.unique(
-            np.array([int(text) for text in texts], dtype=np.int64), return_inverse=True
-        )
+        distinct, places = np.unique(np.array([int(text) for text in texts], dtype=np.int64), return_inverse=True)
         return Keys(recode(codes, places), pd.Index(distinct), source)
     order = sorted(set(texts))
     if all(map(_DIGITS.fullmatch, order)):

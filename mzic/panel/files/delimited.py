@@ -16,10 +16,10 @@ import pyarrow as pa
 from attrs import evolve
 
 from mzic.errors import DataError, counted
-from mzic.panel import numbers
-from mzic.panel.decoding import utf8
-from mzic.panel.frame import Frame, find
-from mzic.panel.layout import HEAD, Wanted, decimal_mark, header, tidy
+from mzic.panel.files.decoding import utf8
+from mzic.panel.files.frame import Frame, find
+from mzic.panel.files.headers import HEAD, Wanted, decimal_mark, header, tidy
+from mzic.panel.values import numbers
 
 _PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
 
@@ -37,9 +37,7 @@ def read_delimited(raw: bytes, wanted: Wanted, origin: Frame) -> tuple[Any, Fram
     names = rows[top]
     keys = {find(key, names) for key in wanted.keys}
     columns = zip(names, zip_longest(*rows[top + 1 :], fillvalue=""), strict=False)
-    samples = {
-        name: set(cells) - numbers.MISSING_NUMBER - {""} for name, cells in columns if name not in keys
-    }
+    samples = {name: set(cells) - numbers.MISSING_NUMBER - {""} for name, cells in columns if name not in keys}
     # Where commas separate the fields, a point is a decimal point unless something says otherwise.
     mark = decimal_mark(set().union(*samples.values()), None if delimiter == "," else "?")
     origin = evolve(origin, decimal=mark, notes=notes)
@@ -92,16 +90,12 @@ def _read_regular(body: memoryview, delimiter: str, names: Sequence[str], numeri
         return _read_regular(body, delimiter, names, set()) if retry else None
     # A stray quote swallows the lines after it without complaint, so line breaks get a strict reading.
     texts = (column for column in table.columns if pa.types.is_string(column.type))
-    if any(
-        b"\n" in part.buffers()[2].to_pybytes() for column in texts for part in column.chunks if len(part)
-    ):
+    if any(b"\n" in part.buffers()[2].to_pybytes() for column in texts for part in column.chunks if len(part)):
         return None
     return table.rename_columns(names)
 
 
-def _read_ragged(
-    body: memoryview, delimiter: str, names: list[str], origin: Frame, first: int
-) -> tuple[Any, Frame]:
+def _read_ragged(body: memoryview, delimiter: str, names: list[str], origin: Frame, first: int) -> tuple[Any, Frame]:
     lines = io.TextIOWrapper(io.BytesIO(body), encoding="utf-8", newline="")
     # Padding after a closing quote is harmless, but a strict reading would refuse it.
     padded = re.compile(rf'" +(?=[{delimiter}\r\n]|$)')

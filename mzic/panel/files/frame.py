@@ -116,8 +116,7 @@ class Frame:
                 texts = pa.array([spell(value) for value in distinct.tolist()], pa.string())
         except (TypeError, UnicodeError, pa.ArrowException) as error:
             raise DataError(
-                f"Column {name!r} of {self.label} holds lists, objects or broken text. Give it numbers or "
-                "labels."
+                f"Column {name!r} of {self.label} holds lists, objects or broken text. Give it numbers or labels."
             ) from error
         # ="007" is how exports stop a spreadsheet from dropping the zeros.
         texts = pc.replace_substring_regex(pc.utf8_trim(texts, SPACES), '^="(.*)"$', r"\1")

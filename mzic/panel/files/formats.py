@@ -14,10 +14,10 @@ from typing import Any
 import pyarrow as pa
 
 from mzic.errors import DataError, listing, suggestion
-from mzic.panel.delimited import read_delimited
-from mzic.panel.frame import Frame, Options
-from mzic.panel.layout import Wanted
-from mzic.panel.workbooks import read_workbook
+from mzic.panel.files.delimited import read_delimited
+from mzic.panel.files.frame import Frame, Options
+from mzic.panel.files.headers import Wanted
+from mzic.panel.files.workbooks import read_workbook
 
 _COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
     rb"\x1f\x8b": gzip.decompress,

@@ -9,9 +9,9 @@ from attrs import field, frozen
 
 from mzic.arrays import Ints
 from mzic.errors import DataError
-from mzic.panel import columns
 from mzic.panel.data import Values
-from mzic.panel.frame import Frame, recode
+from mzic.panel.files.frame import Frame, recode
+from mzic.panel.values import columns
 
 
 @frozen(eq=False)

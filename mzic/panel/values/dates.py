@@ -10,9 +10,9 @@ from attrs import evolve, frozen
 
 from mzic.arrays import Bools, Ints
 from mzic.errors import DataError, listing
-from mzic.panel import spellings
-from mzic.panel.frame import Frame, tally
-from mzic.panel.numbers import MISSING_NUMBER
+from mzic.panel.files.frame import Frame, tally
+from mzic.panel.values import spellings
+from mzic.panel.values.numbers import MISSING_NUMBER
 
 DAY = 86_400
 SERIALS = range(30_000, 60_000)
@@ -124,9 +124,7 @@ def _from_text(frame: Frame, name: str, codes: Ints, texts: Any, zone: Any) -> T
     if zoned.any() and not exact:
         if zone is None:
             notes = (_as_written(frame, name),)
-        elif unknown := [
-            text for text in zones.dictionary.to_pylist() if text and spellings.offset(text) is None
-        ]:
+        elif unknown := [text for text in zones.dictionary.to_pylist() if text and spellings.offset(text) is None]:
             raise DataError(
                 f"Column {name!r} of {frame.label} names the time zone {unknown[0]!r}, which cannot be "
                 "converted safely. Write offsets such as +01:00, or leave out the `timezone` option."
@@ -134,9 +132,7 @@ def _from_text(frame: Frame, name: str, codes: Ints, texts: Any, zone: Any) -> T
         else:
             written = seconds // DAY
             utc = (seconds - _each(zones, lambda text: spellings.offset(text) or 0))[zoned]
-            seconds[zoned] = _wall_clock(
-                pd.DatetimeIndex(utc.astype("datetime64[s]"), tz="UTC").tz_convert(zone)
-            )
+            seconds[zoned] = _wall_clock(pd.DatetimeIndex(utc.astype("datetime64[s]"), tz="UTC").tz_convert(zone))
             notes = _moved(frame, name, np.append(written != seconds // DAY, False)[codes], zone)
     return Times(np.append(seconds // DAY, 0)[codes], missing, True, exact, None, notes)
 

@@ -6,13 +6,13 @@ from attrs import frozen
 
 from mzic.arrays import Ints
 from mzic.errors import DataError, counted
-from mzic.panel.calendar import Calendar
-from mzic.panel.covariates import covariates
 from mzic.panel.data import Table
-from mzic.panel.frame import Frame
-from mzic.panel.keys import Keys, keys
-from mzic.panel.subjects import at_risk, in_calendar, listed_once, one_home
-from mzic.panel.tables import Columns, Shared
+from mzic.panel.files.frame import Frame
+from mzic.panel.tables.aligned import Columns, Shared
+from mzic.panel.tables.calendar import Calendar
+from mzic.panel.tables.covariates import covariates
+from mzic.panel.tables.subjects import at_risk, in_calendar, listed_once, one_home
+from mzic.panel.values.keys import Keys, keys
 
 
 @frozen
@@ -66,9 +66,7 @@ def derived(
         baseline = Shared(covariates(frame, notes), ids.codes, count, complete=False)
     visitor = np.full(log.length, -1)
     visitor[rows] = ids.codes
-    return Roster(
-        ids.labels, home, np.zeros(count, np.int64), np.full(count, len(dates.grid)), baseline
-    ), visitor
+    return Roster(ids.labels, home, np.zeros(count, np.int64), np.full(count, len(dates.grid)), baseline), visitor
 
 
 def _regions(frame: Frame, dates: Calendar, region: str | None, notes: list[str]) -> tuple[str | None, Ints]:

@@ -10,9 +10,9 @@ import pyarrow as pa
 from attrs import evolve
 
 from mzic.errors import DataError
-from mzic.panel.files import read_file
-from mzic.panel.frame import SPACES, Frame, Options, find
-from mzic.panel.layout import Wanted
+from mzic.panel.files.formats import read_file
+from mzic.panel.files.frame import SPACES, Frame, Options, find
+from mzic.panel.files.headers import Wanted
 
 
 def load(source: Any, wanted: Wanted, options: Options) -> Frame:
@@ -60,8 +60,7 @@ def _arrow(table: Any, title: str) -> Any:
     except pa.ArrowException:
         pass
     raise DataError(
-        f"The {title} must be a pandas, polars or Arrow frame, or the path of a file, not "
-        f"{type(table).__name__}."
+        f"The {title} must be a pandas, polars or Arrow frame, or the path of a file, not {type(table).__name__}."
     )
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 
 from mzic.errors import DataError, listing
-from mzic.panel.frame import Frame, fold, tally
-from mzic.panel.tables import Columns
+from mzic.panel.files.frame import Frame, fold, tally
+from mzic.panel.tables.aligned import Columns
 
 _MOST_LABELS = 1_000
 """A column with more is an id or free text, and is not looked at."""
@@ -21,9 +21,7 @@ def covariates(frame: Frame, notes: list[str]) -> Columns:
         # An error in a column matters only once the column is used.
         with suppress(DataError, TypeError, UnicodeError, pa.ArrowException):
             if column is not None and column.dtype.kind in "OU" and len(column.unique()) <= _MOST_LABELS:
-                notes.extend(
-                    f"Column {name!r} of the {frame.title} {doubt}" for doubt in _doubts(table, name)
-                )
+                notes.extend(f"Column {name!r} of the {frame.title} {doubt}" for doubt in _doubts(table, name))
     return table
 
 
@@ -31,15 +29,11 @@ def _doubts(table: Columns, name: str) -> Iterator[str]:
     column, values = table.frame.column(name), table.values(name)
     if not isinstance(values, pd.Categorical):
         if isinstance(column, pd.Categorical) and len(column.categories) > 2:
-            yield (
-                "is categorical but holds numbers, and is read as numbers. For a term per level, write "
-                f"C({name})."
-            )
+            yield (f"is categorical but holds numbers, and is read as numbers. For a term per level, write C({name}).")
         return
     if table.frame.file and "NA" in values.categories:
         yield (
-            f"holds NA in {tally(values == 'NA', 'row')}, which is read as a label. If it is missing, leave "
-            "it blank."
+            f"holds NA in {tally(values == 'NA', 'row')}, which is read as a label. If it is missing, leave it blank."
         )
     # Unlike keys, these are not merged: Aa and aa may be two genotypes.
     plain = {label: fold(label).rstrip(".") for label in values.categories}

@@ -11,8 +11,8 @@ import pyarrow as pa
 from attrs import evolve
 
 from mzic.errors import DataError, listing, suggestion
-from mzic.panel.frame import Frame, find, spell
-from mzic.panel.layout import HEAD, Wanted, decimal_mark, header, tidy
+from mzic.panel.files.frame import Frame, find, spell
+from mzic.panel.files.headers import HEAD, Wanted, decimal_mark, header, tidy
 
 
 def read_workbook(raw: bytes, wanted: Wanted, origin: Frame) -> tuple[Any, Frame]:

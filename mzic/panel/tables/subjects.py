@@ -5,9 +5,9 @@ import pandas as pd
 
 from mzic.arrays import Ints
 from mzic.errors import DataError, counted, listing
-from mzic.panel.frame import Frame, tally
-from mzic.panel.grid import Grid
-from mzic.panel.keys import Keys, keys, lookalikes, match
+from mzic.panel.files.frame import Frame, tally
+from mzic.panel.tables.grid import Grid
+from mzic.panel.values.keys import Keys, keys, lookalikes, match
 
 
 def listed_once(frame: Frame, ids: Keys) -> Ints:
@@ -46,9 +46,7 @@ def one_home(frame: Frame, ids: Keys, regions: Ints, remedy: str) -> Ints:
     return home
 
 
-def at_risk(
-    frame: Frame, grid: Grid, entry: str | None, exit: str | None, notes: list[str]
-) -> tuple[Ints, Ints]:
+def at_risk(frame: Frame, grid: Grid, entry: str | None, exit: str | None, notes: list[str]) -> tuple[Ints, Ints]:
     """Each row's first period at risk, and the one after its last."""
     bounds = []
     for option, name, open_end in (("entry", entry, -(2**60)), ("exit", exit, 2**60)):
@@ -63,17 +61,14 @@ def at_risk(
                 )
         elif frame.find(option):
             notes.append(
-                f"Column {option!r} of the subjects does not limit time at risk unless the `{option}` "
-                "option names it."
+                f"Column {option!r} of the subjects does not limit time at risk unless the `{option}` option names it."
             )
         bounds.append(periods)
     if (backwards := bounds[0] > bounds[1]).any():
         raise DataError(f"{entry!r} is after {exit!r} in {frame.locate(backwards)}. Correct one of them.")
     first, end = np.clip(bounds[0], 0, len(grid)), np.clip(bounds[1] + 1, 0, len(grid))
     if never := int(np.count_nonzero(first == end)):
-        notes.append(
-            f"{counted(never, 'subject')} entered after the calendar or left before it: never at risk."
-        )
+        notes.append(f"{counted(never, 'subject')} entered after the calendar or left before it: never at risk.")
     return first, end
 
 

@@ -11,8 +11,8 @@ from attrs import evolve, frozen
 
 from mzic.arrays import Bools
 from mzic.errors import counted, listing
-from mzic.panel import numbers
-from mzic.panel.frame import SPACES, Frame, squeeze
+from mzic.panel.files.frame import SPACES, Frame, squeeze
+from mzic.panel.values import numbers
 
 HEAD = 200
 """Rows searched for the header, and sampled for the decimal mark."""
@@ -90,10 +90,7 @@ def _footer(table: Any, kept: Bools, blank: Bools) -> dict[int, str]:
     found = {}
     start = max(len(table) - HEAD, 0)
     for row in (np.flatnonzero(kept[start:]) + start)[::-1].tolist():
-        texts = (
-            "" if (cell := column[row].as_py()) is None else str(cell).strip(SPACES)
-            for column in table.columns
-        )
+        texts = ("" if (cell := column[row].as_py()) is None else str(cell).strip(SPACES) for column in table.columns)
         first, *rest = filter(None, texts)
         total = _TOTAL.fullmatch(first) and all(_is_number(text) for text in rest)
         apart = table.num_columns > 1 and " " in first and row and blank[row - 1]

@@ -8,9 +8,9 @@ from attrs import frozen
 
 from mzic.arrays import Bools, Floats, Ints
 from mzic.errors import DataError, counted, listing
-from mzic.panel.columns import amounts, declared, ordered
-from mzic.panel.frame import Frame, recode
-from mzic.panel.keys import keys, merged
+from mzic.panel.files.frame import Frame, recode
+from mzic.panel.values.columns import amounts, declared, ordered
+from mzic.panel.values.keys import keys, merged
 
 MOST_CATEGORIES = 1_000
 
@@ -27,9 +27,7 @@ def outcome_names(outcomes: str | Sequence[str]) -> tuple[str, ...]:
     if not names:
         raise DataError("The `outcomes` option is empty. Name at least one column.")
     if twice := sorted({name for name in names if names.count(name) > 1}):
-        raise DataError(
-            f"The `outcomes` option names {listing(map(repr, twice))} twice. Name each column once."
-        )
+        raise DataError(f"The `outcomes` option names {listing(map(repr, twice))} twice. Name each column once.")
     return names
 
 
@@ -48,9 +46,7 @@ def wide(frame: Frame, names: tuple[str, ...], rows: Ints, visit: Ints) -> Outco
     return Outcomes(names, result, negative)
 
 
-def line_items(
-    frame: Frame, category: str, amount: str, rows: Ints, visit: Ints, notes: list[str]
-) -> Outcomes:
+def line_items(frame: Frame, category: str, amount: str, rows: Ints, visit: Ints, notes: list[str]) -> Outcomes:
     kinds = merged(keys(frame, category), notes)
     every = [str(label) for label in kinds.labels.tolist()]
     codes = kinds.codes[rows]

@@ -8,8 +8,8 @@ from attrs import frozen
 
 from mzic.arrays import Bools, Ints
 from mzic.errors import DataError, counted
-from mzic.panel.dates import Times, from_serials, times
-from mzic.panel.frame import Frame, tally
+from mzic.panel.files.frame import Frame, tally
+from mzic.panel.values.dates import Times, from_serials, times
 
 MOST_PERIODS = 20_000
 MOST_YEARS = 120
@@ -68,9 +68,7 @@ def grid(frame: Frame, name: str, notes: list[str], dated: bool = False) -> tupl
     if dated:
         found = from_serials(frame, name, found)
     if not found.dated and not found.exact:
-        raise DataError(
-            f"Column {name!r} of {frame.label} holds fractions. Number the periods with whole numbers."
-        )
+        raise DataError(f"Column {name!r} of {frame.label} holds fractions. Number the periods with whole numbers.")
     notes.extend(found.notes)
     ticks = np.sort(pd.unique(found.ticks))
     unit, points, shift = "day" if found.dated else "number", ticks, 0
@@ -86,18 +84,14 @@ def grid(frame: Frame, name: str, notes: list[str], dated: bool = False) -> tupl
     if unit == "month":
         labels = _first_day(starts + 1) - 1 if month_ends else _first_day(starts) + shift
         starts = _first_day(starts - (step - 1) * month_ends) + shift
-    index = pd.Index(
-        labels[:-1].astype("datetime64[D]").astype("datetime64[s]") if found.dated else labels[:-1]
-    )
+    index = pd.Index(labels[:-1].astype("datetime64[D]").astype("datetime64[s]") if found.dated else labels[:-1])
     made = Grid(starts, step, unit, index, frame.options.timezone or found.zone)
     return made, made.place(found.ticks)
 
 
 def refuse_missing(frame: Frame, name: str, missing: Bools) -> None:
     if missing.any():
-        raise DataError(
-            f"Column {name!r} is missing in {frame.locate(missing)}. Fill it in, or remove those rows."
-        )
+        raise DataError(f"Column {name!r} is missing in {frame.locate(missing)}. Fill it in, or remove those rows.")
 
 
 def _refuse_long(frame: Frame, name: str, found: Times, count: int) -> None:

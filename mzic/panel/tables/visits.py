@@ -5,17 +5,17 @@ import pandas as pd
 
 from mzic.arrays import Ints
 from mzic.errors import DataError, counted, listing
-from mzic.panel.calendar import read_calendar
-from mzic.panel.covariates import covariates
 from mzic.panel.data import Data, Records
-from mzic.panel.dates import times
-from mzic.panel.frame import Frame, tally
-from mzic.panel.grid import MOST_PERIODS, Grid, refuse_missing
-from mzic.panel.keys import Keys, keys, match
-from mzic.panel.outcomes import line_items, wide
-from mzic.panel.roster import Names, Roster, derived, listed
-from mzic.panel.subjects import doubts
-from mzic.panel.tables import Columns
+from mzic.panel.files.frame import Frame, tally
+from mzic.panel.tables.aligned import Columns
+from mzic.panel.tables.calendar import read_calendar
+from mzic.panel.tables.covariates import covariates
+from mzic.panel.tables.grid import MOST_PERIODS, Grid, refuse_missing
+from mzic.panel.tables.outcomes import line_items, wide
+from mzic.panel.tables.roster import Names, Roster, derived, listed
+from mzic.panel.tables.subjects import doubts
+from mzic.panel.values.dates import times
+from mzic.panel.values.keys import Keys, keys, match
 
 
 def from_log(log: Frame, calendar: Frame, subjects: Frame | None, names: Names) -> tuple[Data, list[str]]:
@@ -36,9 +36,7 @@ def from_log(log: Frame, calendar: Frame, subjects: Frame | None, names: Names) 
     ids = keys(log, subject)
     regional = None if personal or region is None else names.region
     if subjects is None:
-        roster, visitor = derived(
-            log, ids, np.flatnonzero(periods < len(dates.grid)), own, dates, regional, notes
-        )
+        roster, visitor = derived(log, ids, np.flatnonzero(periods < len(dates.grid)), own, dates, regional, notes)
         alarms = doubts(ids)
     else:
         roster, alarms = listed(subjects, dates, names, regional, notes), []
@@ -165,8 +163,7 @@ def _counting(
     ):
         if rows.any():
             alarms.append(
-                f"Left out {tally(rows, 'row')} of the visits {why} "
-                f"(ids {ids.show(ids.codes[rows])}). {remedy}"
+                f"Left out {tally(rows, 'row')} of the visits {why} (ids {ids.show(ids.codes[rows])}). {remedy}"
             )
     return np.flatnonzero(kept)
 

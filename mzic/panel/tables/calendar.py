@@ -8,10 +8,10 @@ from attrs import frozen
 
 from mzic.arrays import Ints
 from mzic.errors import DataError, counted, listing
-from mzic.panel.dates import SERIALS
-from mzic.panel.frame import Frame
-from mzic.panel.grid import Grid, grid
-from mzic.panel.keys import Keys, keys, merged
+from mzic.panel.files.frame import Frame
+from mzic.panel.tables.grid import Grid, grid
+from mzic.panel.values.dates import SERIALS
+from mzic.panel.values.keys import Keys, keys, merged
 
 ONE_REGION = pd.Index(["all"], dtype=object)
 
@@ -55,9 +55,7 @@ class Calendar:
         return rows
 
 
-def read_calendar(
-    frame: Frame, time: str, region: str | None, notes: list[str], dated: Callable[[], bool]
-) -> Calendar:
+def read_calendar(frame: Frame, time: str, region: str | None, notes: list[str], dated: Callable[[], bool]) -> Calendar:
     """`dated` tells whether the visits have dates, in case the calendar's numbers stand for dates."""
     made, periods = grid(frame, time, notes)
     if made.unit == "number" and made.starts[0] >= SERIALS.start and dated():

@@ -1,0 +1,160 @@
+"""A spec tied to a panel's columns, with the refusals that need to know what each name is."""
+
+from collections.abc import Mapping
+
+from attrs import field, frozen
+
+from mzic.errors import SpecError
+from mzic.formula.binding import Binder
+from mzic.formula.factors import Factor, bind_factor
+from mzic.formula.spec import Spec
+from mzic.formula.syntax import HISTORY, SMOOTHS, TREATMENTS, Call, Name, Node, Span, is_word
+from mzic.formula.variables import Level, Named, Variable
+from mzic.panel.data import Data
+from mzic.panel.study.history import History, bind_history
+from mzic.panel.study.variables import Column, Key, Outcome, look_up
+
+
+@frozen(eq=False)
+class Bound:
+    spec: Spec
+    binder: Binder
+    treat: Variable
+    kind: str
+    """"binary", "dose" or "levels"."""
+    reference: float | None
+    """The declared reference, in the form in which `treat` holds its values."""
+    factors: Mapping[str, Mapping[Node, Factor]]
+    """By formula, the factors of its terms. `cat` is none."""
+
+    @property
+    def regional(self) -> bool:
+        return Level.SPELL not in self.treat.level
+
+    def variables(self, *roles: str) -> list[Variable]:
+        """The treatment and the variables of these formulas, or of all."""
+        factors = [factor for role in roles or self.factors for factor in self.factors.get(role, {}).values()]
+        return [self.treat, *(variable for factor in factors for variable in factor.variables)]
+
+    def history(self, *roles: str) -> list[History]:
+        leaves = (leaf for variable in self.variables(*roles) for leaf in variable.leaves)
+        return list(dict.fromkeys(leaf for leaf in leaves if isinstance(leaf, History)))
+
+    def named(self, option: str, name: str) -> Variable:
+        """The variable that an option such as `cluster=` names. It must be known before the period's outcome."""
+        try:
+            variable = self.binder.variable(_name(name))
+        except SpecError as error:
+            raise SpecError(f"{option}={name!r}: {_cause(error)}") from None
+        if variable.per_category or any(isinstance(leaf, Outcome) for leaf in variable.leaves):
+            raise SpecError(f"{option}={name!r} is an outcome, or differs by category. Name a covariate.")
+        return variable
+
+    def involves_treat(self, variable: Variable) -> bool:
+        """Whether it reads this period's treatment, or the one column that the treatment is defined from."""
+        sources = {_identity(leaf) for leaf in self.treat.leaves} - {None}
+        return self.treat in variable.parts or (
+            len(sources) == 1 and any(_identity(leaf) in sources for leaf in variable.leaves)
+        )
+
+
+def _name(name: str) -> Name:
+    """A name that stands on no line of the spec."""
+    return Name(Span(0, "", 0, 0), str(name))
+
+
+def _cause(error: SpecError) -> str:
+    return str(error).splitlines()[0].removeprefix("line 0: ")
+
+
+def _identity(leaf: Variable) -> tuple[str, str] | None:
+    if isinstance(leaf, Column):
+        return leaf.home, leaf.name
+    return ("key", leaf.key) if isinstance(leaf, Key) else None
+
+
+@frozen
+class _PanelSource:
+    data: Data
+    spec: Spec
+    _columns: dict[tuple[str, bool], Named] = field(factory=dict, init=False)
+
+    def column(self, name: Name) -> Variable:
+        key = name.name, is_word(name, "y", "total", "zeros", "region", "time", "subject")
+        if key not in self._columns:
+            self._columns[key] = look_up(name, self.data, self.spec)
+        return self._columns[key]
+
+    def history(self, call: Call, binder: Binder, within: str | None) -> Variable:
+        return bind_history(call, binder, within)
+
+
+def bind(spec: Spec, data: Data) -> Bound:
+    binder = Binder(spec, _PanelSource(data, spec))
+    definition = spec.definitions.get("treat")
+    try:
+        treat = binder.variable(_name("treat"))
+    except SpecError as error:
+        if definition is not None:
+            raise
+        raise SpecError(
+            f"the treatment is the column or definition named treat, as in `treat = mobility < -45`: {_cause(error)}"
+        ) from None
+    kind, reference = "binary", None
+    if definition is not None and isinstance(call := definition.body, Call) and call.function in TREATMENTS:
+        kind = call.function
+        if (option := call.option("reference")) is not None:
+            reference = binder.value_of(treat, option, "treat")
+    factors = {
+        role: {
+            node: bind_factor(node, binder, penalised=role in ("treat", "outcome"))
+            for term in formula.terms
+            for node in term
+            if not is_word(node, "cat")
+        }
+        for role, formula in spec.formulas.items()
+    }
+    bound = Bound(spec, binder, treat, kind, reference, factors)
+    if definition is not None:
+        _refuse(bound, "treat =", definition.body, "treat")
+    for role, nodes in factors.items():
+        for node in nodes:
+            _refuse(bound, f"{role} ~", node, None)
+    return bound
+
+
+def _refuse(bound: Bound, place: str, node: Node, within: str | None) -> None:
+    """Raise at the first name or history function in the node that may not stand in this place."""
+    if isinstance(node, Call) and node.function in (*SMOOTHS, *TREATMENTS):
+        parts = node.arguments
+    elif isinstance(node, Name) or (isinstance(node, Call) and node.function in HISTORY):
+        parts = ()
+        if not bound.binder.is_text(node, within) and (why := _objection(bound, place, node, within)):
+            raise node.span.error(why)
+    else:
+        parts = node.children
+    for part in parts:
+        _refuse(bound, place, part, within)
+
+
+def _objection(bound: Bound, place: str, node: Node, within: str | None) -> str | None:
+    variable = bound.binder.variable(node, within)
+    if any(isinstance(leaf, Outcome) for leaf in variable.leaves):
+        column = f" For a column of that name, write `{node}`." if is_word(node, "y", "total", "zeros") else ""
+        return (
+            f"{node} uses this period's outcome, which is not known before treatment. "
+            f"Put the outcome inside a history function, as in last({node}).{column}"
+        )
+    if variable.per_category and place not in ("outcome ~", "effect ~"):
+        return f"{node} uses y, so it differs by category and fits only `outcome ~` and `effect ~`. Try total."
+    if place not in ("visit ~", "treat =") and bound.involves_treat(variable):
+        return (
+            f"{node} is, or gives away, this period's treatment, which cannot stand in `{place}`. "
+            "Earlier treatment can: try lag(treat, default=0)."
+        )
+    if place == "treat ~" and bound.regional and Level.SPELL in variable.level:
+        return (
+            f"{node} varies between subjects, but treatment is set for a whole region. "
+            "Move it to `visit ~` and `outcome ~`."
+        )
+    return None

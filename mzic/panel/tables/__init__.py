@@ -1,0 +1,1 @@
+"""The visits, calendar and subjects, checked and joined into `Data`."""

@@ -1,0 +1,1 @@
+"""Columns to numbers, labels, dates and keys, however they are spelled."""
