@@ -1,0 +1,164 @@
+"""The default learner for `visit`: an Andersen-Gill model with Breslow's rule for ties."""
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+from attrs import frozen
+
+from mzic.arrays import Bools, Floats, independent, solve_scaled, summing
+from mzic.backends.breslow import Breslow, Risk
+from mzic.backends.newton import Quadratic, Solution, minimise
+from mzic.backends.protocol import Fitted, Influence, Learner, VisitTask, coefficient_table
+from mzic.errors import EstimationError, counted, listing
+from mzic.panel.study.clusters import Clusters
+from mzic.panel.study.inputs import Inputs
+from mzic.panel.study.risk import RiskSet
+
+
+@frozen
+class Cox(Learner):
+    roles = ("visit",)
+
+    def fit_visits(self, task: VisitTask) -> Fitted:
+        likelihood = Breslow(task)
+        zero = np.zeros(task.risk.layout.width)
+        first = likelihood.at(zero)
+        free, absorbed = _identified(likelihood, first.information)
+
+        def within(quadratic: Quadratic) -> Quadratic:
+            return Quadratic(quadratic.loss, quadratic.score[free], quadratic.information[np.ix_(free, free)])
+
+        def evaluate(coefficients: Floats) -> Quadratic:
+            full = zero.copy()
+            full[free] = coefficients
+            return within(likelihood.at(full))
+
+        solution = self.solve(task, free, evaluate, within(first))
+        if not solution.converged:
+            raise EstimationError(
+                "the visit model did not converge. Look for a term of `visit ~` with extreme values, or one "
+                "that tells exactly who visits; transform it or leave it out."
+            )
+        return CoxFit(likelihood, free, absorbed, solution)
+
+    def solve(
+        self, task: VisitTask, free: Bools, evaluate: Callable[[Floats], Quadratic], first: Quadratic
+    ) -> Solution:
+        return minimise(evaluate, np.zeros(free.sum()), first, task.weights(task.risk.visits).sum())
+
+
+def _identified(likelihood: Breslow, information: Floats) -> tuple[Bools, Bools]:
+    """The columns that can be estimated, and those that only the baseline rate makes redundant."""
+    visits = likelihood.per_period
+    means = likelihood.origin + likelihood.risk(np.zeros(len(information))).mean
+    overall = visits @ means / visits.sum()
+    gram = information + (means - overall).T @ ((means - overall) * visits[:, None])
+    sizes = np.diag(gram) + 1e-10 * visits.sum() * overall**2
+    free = independent(information, sizes)
+    return free, independent(gram, sizes) & ~free
+
+
+def involving_treat(risk: RiskSet) -> Bools:
+    involves = risk.study.bound.involves_treat
+    return risk.layout.each_column(lambda block: any(involves(v) for f in block.factors for v in f.variables))
+
+
+@frozen(eq=False)
+class CoxFit(Fitted):
+    """The weight is exp(-v'gamma), or 1 / (lambda0(t) exp(v'gamma)) if `with_baseline`."""
+
+    likelihood: Breslow
+    free: Bools
+    absorbed: Bools
+    solution: Solution
+
+    @property
+    def risk_set(self) -> RiskSet:
+        return self.likelihood.task.risk
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        coefficients = np.zeros(len(self.free))
+        coefficients[self.free] = self.solution.coefficients
+        return coefficients
+
+    @cached_property
+    def with_baseline(self) -> bool:
+        """Whether the baseline rate holds some of the treatment's effect on visits."""
+        study = self.risk_set.study
+        return study.shared_within(lambda rows: rows.period) or bool(
+            (self.absorbed & involving_treat(self.risk_set)).any()
+        )
+
+    @property
+    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
+        names, notes = self.risk_set.layout.names, []
+        if self.absorbed.any():
+            notes.append(
+                f"Left out {listing(compress(names, self.absorbed))}: the baseline rate absorbs time's effects."
+            )
+        if (aliased := ~self.free & ~self.absorbed).any():
+            notes.append(f"Left out {listing(compress(names, aliased))}: constant, or repeating other terms.")
+        if self.with_baseline:
+            notes.append("The baseline rate holds the treatment's effect on visits, so it is part of the weights.")
+            at_risk = self.risk_set.study.at_risk.reshape(-1, len(self._whole.per_period)).any(axis=0)
+            if empty := int((at_risk & (self._whole.per_period == 0)).sum()):
+                notes.append(
+                    f"No weight can stand in for {counted(empty, 'period')} without a visit. Try longer periods."
+                )
+        return tuple(notes)
+
+    def predict(self) -> Floats:
+        visits = self.risk_set.visits
+        if not self.with_baseline:
+            return -visits.design.times(self.coefficients)[:, None]
+        counts = self._whole.per_period[visits.rows.period]
+        return np.asarray(self.surprise() - np.log(np.where(counts > 0, counts, 1)))[:, None]
+
+    def chance(self, inputs: Inputs) -> Floats:
+        counts = self._whole.per_period[inputs.rows.period]
+        return np.asarray(counts * np.exp(np.where(counts > 0, self._log_share(inputs), 0)))
+
+    def surprise(self) -> Floats:
+        return -self._log_share(self.risk_set.visits)
+
+    def _log_share(self, inputs: Inputs) -> Floats:
+        log_sum = self._whole_risk.log_sum + self._whole.origin @ self.coefficients
+        return np.asarray(inputs.design.times(self.coefficients) - log_sum[inputs.rows.period])
+
+    def spread(self, clusters: Clusters) -> Floats:
+        """Each cluster's influence on the free coefficients."""
+        scores = self.likelihood.scores(self.likelihood.risk(self.coefficients), clusters)
+        return solve_scaled(self.solution.information, scores[:, self.free].T).T
+
+    def influence(self, clusters: Clusters) -> Influence:
+        spread, visits = self.spread(clusters), self.risk_set.visits
+
+        def influence(_: int, columns: Floats, scale: Floats) -> Floats:
+            sensitivity = -visits.design.cross(columns, scale)
+            if not self.with_baseline:
+                return spread @ sensitivity[self.free]
+            whole, risk = self._whole, self._whole_risk
+            by_period = summing(visits.rows.period, len(whole.per_period), scale) @ columns
+            sensitivity += (whole.origin + risk.mean).T @ by_period
+            per_visit = by_period / np.where(whole.per_period > 0, whole.per_period, 1)[:, None]
+            return spread @ sensitivity[self.free] - whole.residuals(risk, clusters, per_visit)
+
+        return influence
+
+    def table(self, clusters: Clusters) -> pd.DataFrame:
+        names = list(compress(self.risk_set.layout.names, self.free))
+        return coefficient_table(names, self.solution.coefficients, self.spread(clusters))
+
+    @cached_property
+    def _whole(self) -> Breslow:
+        """Under cross-fitting, held-out periods need a baseline rate too."""
+        task = self.likelihood.task
+        return self.likelihood if task.cells is task.spells is None else Breslow(VisitTask(task.risk, task.seed))
+
+    @cached_property
+    def _whole_risk(self) -> Risk:
+        return self._whole.risk(self.coefficients)

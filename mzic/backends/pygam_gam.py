@@ -1,0 +1,147 @@
+"""`treat` and `outcome` by pygam, with its defaults that would bias a nuisance turned off."""
+
+import contextlib
+import io
+import warnings
+from functools import cached_property, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+from attrs import evolve, frozen
+
+from mzic.arrays import Floats
+from mzic.backends.gam import identified, left_out
+from mzic.backends.newton import Solution
+from mzic.backends.protocol import Fitted, Learner, Task, optional
+from mzic.backends.regression import Likelihood, Regression
+from mzic.backends.two_part import in_two_parts
+from mzic.errors import EstimationError, SpecError
+from mzic.formula.design import Design
+from mzic.formula.layout import Layout
+from mzic.panel.study.reading import reader
+
+_FAMILIES = {"class": ("binomial", "logit"), "amount": ("poisson", "log"), "number": ("normal", "identity")}
+
+_SOFTEN = 1e-7
+"""Responses are drawn this far in from 0 and 1. Under separation pygam would otherwise return NaN."""
+
+
+@frozen
+class Pygam(Learner):
+    def fit(self, task: Task) -> Fitted:
+        if task.outputs > 1:
+            raise SpecError('it has no model for a treatment with more than two levels. Use "gam".')
+        return in_two_parts(task, _fit) if task.kind == "amount" else _fit(task)
+
+
+@frozen(eq=False)
+class _Fit(Regression):
+    def table(self, clusters: object) -> None:
+        """The coefficients are pygam's own, on columns rescaled for it."""
+
+
+def _fit(task: Task) -> Fitted:
+    problem = _Problem(task)
+    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = problem.search()
+    columns = model.terms.build_columns(problem.features[0]).toarray()
+    rows, width = columns.shape
+    design = Design.of(np.zeros((1, 0)), np.zeros(rows, dtype=np.int64), columns, np.zeros(width, bool), centred=False)
+    likelihood = Likelihood.of(task, design)
+    information = likelihood.at(model.coef_).information + model.terms.build_penalties().toarray()
+    # Each of pygam's smooths spans the intercept; this is the ridge by which it copes.
+    information += np.sqrt(np.finfo(float).eps) * np.eye(width)
+    notes = problem.notes
+    if not model.logs_["diffs"][-1] < 1e-4:
+        notes += ("pygam stopped short of convergence. Simplify the formula, or use the default learner.",)
+    solution = Solution(model.coef_, information, np.empty(0), converged=True)
+    return _Fit(task, design, np.ones(width, dtype=bool), solution, likelihood.unit, notes)
+
+
+@frozen(eq=False)
+class _Problem:
+    task: Task
+
+    @cached_property
+    def _plain(self) -> tuple[Floats, tuple[str, ...]]:
+        """The columns outside smooths that are not aliased, standardised."""
+        layout = self.task.inputs.layout.only(lambda block: not any(factor.knots for factor in block.factors))
+        columns = evolve(self.task.inputs, layout=layout).matrix()
+        centre = columns[self.task.train].mean(axis=0) * ~layout.constant * layout.constant.any()
+        training = (columns - centre)[self.task.train]
+        gram = training.T @ training
+        free = identified(gram, centre, layout.smooth) if layout.width else layout.smooth
+        return (columns - centre)[:, free] / np.sqrt(np.diag(gram)[free] / len(training)), left_out(layout, free)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._plain[1]
+
+    @cached_property
+    def features(self) -> tuple[Floats, list[list[tuple[list[int], list[int], int]]]]:
+        """pygam's X, and for each smooth its pieces: variables' columns, their sizes, and the `by` column."""
+        inputs, train = self.task.inputs, self.task.train
+        columns, smooths, read = list(self._plain[0].T), [], reader(inputs.rows, inputs.category)
+        for block in inputs.layout.blocks:
+            pairs = [(v, f) for f in block.factors if f.knots for v in zip(f.variables, f.splines, strict=True)]
+            places, sizes = [], []
+            for (variable, spline), factor in pairs:
+                values = read(variable, factor.name)
+                if np.ptp(values[train]) > 0:
+                    places.append(len(columns))
+                    sizes.append(len(spline.knots))
+                    # Flat beyond the data, where pygam would follow the last slope.
+                    columns.append(values.clip(values[train].min(), values[train].max()))
+            if places:
+                others = evolve(block, factors=tuple(factor for factor in block.factors if not factor.knots))
+                multipliers = evolve(inputs, layout=Layout((others,))).matrix().T
+                smooths.append([(places, sizes, len(columns) + j) for j in range(len(multipliers))])
+                columns.extend(multipliers / np.maximum(np.abs(multipliers).max(axis=1, keepdims=True), 1e-300))
+        return np.column_stack(columns), smooths
+
+    def search(self) -> Any:
+        """One penalty for all smooths from a coarse grid, then each smooth's own."""
+        count = len(self.features[1])
+        tried = {logs: self._attempt(logs) for logs in dict.fromkeys((level,) * count for level in (-1, 1, 3, 5))}
+        for smooth in range(count):
+            best = min(tried, key=lambda logs: tried[logs][0])
+            for step in (-2, -1, 1, 3):
+                logs = (*best[:smooth], best[smooth] + step, *best[smooth + 1 :])
+                tried[logs] = tried.get(logs) or self._attempt(logs)
+        score, model = min(tried.values(), key=lambda each: each[0])
+        if not np.isfinite(score):
+            raise EstimationError("no smoothness gave a finite fit. Simplify the formula, or use the default learner.")
+        return model
+
+    def _attempt(self, logs: tuple[int, ...]) -> tuple[float, Any]:
+        pygam, (features, smooths) = optional("pygam", "pygam"), self.features
+        terms = [pygam.l(j, penalties=None) for j in range(self._plain[0].shape[1])]
+        for log, pieces in zip(logs, smooths, strict=True):
+            for places, sizes, by in pieces:
+                margins = [
+                    pygam.s(j, n_splines=k, spline_order=min(k - 1, 3), lam=10.0**log * (k > 2))
+                    for j, k in zip(places, sizes, strict=True)
+                ]
+                terms.append(pygam.te(*margins) if len(margins) > 1 else margins[0])
+                terms[-1].by = by
+        response, weights = self.task.training()
+        if self.task.kind == "class":
+            response = _SOFTEN + response * (1 - 2 * _SOFTEN)
+        else:
+            response = response / (np.abs(response).mean() or 1) + _SOFTEN * (self.task.kind == "amount")
+        if len(response) <= sum(term.n_coefs for term in terms):
+            raise EstimationError(f"{len(response)} rows are too few for its coefficients. Lower k, or drop terms.")
+        distribution, link = _FAMILIES[self.task.kind]
+        terms_list = reduce(add, terms, pygam.terms.TermList())
+        model = pygam.GAM(terms_list, distribution=distribution, link=link, fit_intercept=False, tol=1e-7)
+        try:
+            model.fit(features[self.task.train], response, weights)
+        except pygam.utils.OptimizationError:
+            return np.inf, model
+        mean = model.predict_mu(features[self.task.train])
+        deviance = model.distribution.deviance(y=response, mu=mean, weights=weights, scaled=False).sum()
+        used = model.statistics_["edof"]
+        score = deviance + 2 * used if self.task.kind == "class" else deviance / (1 - used / len(response)) ** 2
+        return (float(score) if np.isfinite(score) and np.isfinite(model.coef_).all() else np.inf), model

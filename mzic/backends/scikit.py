@@ -1,0 +1,154 @@
+"""Learners in scikit-learn's style: `fit(X, y)`, then `predict(X)` or `predict_proba(X)`."""
+
+import copy
+import inspect
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from attrs import field, frozen
+
+from mzic.arrays import Floats
+from mzic.backends.probability import VisitProbability
+from mzic.backends.protocol import Fitted, Learner, Predictions, Task, VisitTask, optional
+from mzic.backends.two_part import in_two_parts
+from mzic.errors import EstimationError, SpecError
+from mzic.panel.study.inputs import Inputs
+
+_MOST_ROWS = 2_000_000
+"""A visit classifier learns from every visit, and from about this many other subject-periods at most."""
+
+
+class _Tabular(Learner):
+    roles: ClassVar[tuple[str, ...]] = ("treat", "visit", "outcome")
+    overfits = True
+    scored = False
+
+    def fresh(self, kind: str, response: Floats) -> Any:
+        """An unfitted estimator for a task of this kind."""
+        raise NotImplementedError
+
+    def fit(self, task: Task) -> Fitted:
+        frame, (response, weights) = task.inputs.frame, task.training()
+        model = self._trained(task.kind, frame[task.train], response, weights, task.seed)
+        return Predictions(_predictions(model, frame, task.kind, task.outputs))
+
+    def fit_visits(self, task: VisitTask) -> Fitted:
+        share = min(_MOST_ROWS / task.risk.study.at_risk.sum(), 1)
+        random, parts = np.random.default_rng(task.seed), []
+        for inputs, visited in task.risk.blocks():
+            weights = task.weights(inputs)
+            keep = (weights > 0) & (visited | (random.random(len(visited)) < share))
+            parts.append((inputs.frame[keep], visited[keep], weights[keep]))
+        frames, visits, kept = zip(*parts, strict=True)
+        frame, weights = pd.concat(frames, ignore_index=True), np.concatenate(kept)
+        model = self._trained("class", frame, np.concatenate(visits), weights / weights.mean(), task.seed)
+
+        def probability(inputs: Inputs) -> Floats:
+            sampled = _predictions(model, inputs.frame, "class", 1)[:, 0]
+            return np.asarray(sampled * share / (1 - sampled + sampled * share))
+
+        notes = (f"Learned from every visit and a random {share:.0%} of the other subject-periods.",)
+        return VisitProbability(task.risk, probability, notes * int(share < 1))
+
+    def _trained(self, kind: str, frame: pd.DataFrame, response: Floats, weights: Floats, seed: int) -> Any:
+        model = self.fresh(kind, response)
+        if hasattr(model, "get_params") and hasattr(model, "set_params"):
+            unseeded = [name for name, value in model.get_params().items() if value is None]
+            model.set_params(**{name: seed for name in unseeded if name.split("__")[-1] == "random_state"})
+        elif getattr(model, "random_state", 0) is None:
+            model.random_state = seed
+        options = {} if np.ptp(weights) == 0 else {_weight_option(model): weights}
+        model.fit(frame, response.astype(int if kind == "class" else float), **options)
+        return model
+
+
+def _weight_option(model: Any) -> str:
+    if hasattr(model, "steps"):
+        return f"{model.steps[-1][0]}__{_weight_option(model.steps[-1][1])}"
+    parameters = inspect.signature(model.fit).parameters.values()
+    if not any(each.name == "sample_weight" or each.kind is each.VAR_KEYWORD for each in parameters):
+        raise SpecError("the panel has weights, but its fit() takes no sample_weight. Choose a learner that does.")
+    return "sample_weight"
+
+
+def _predictions(model: Any, frame: pd.DataFrame, kind: str, outputs: int) -> Floats:
+    shapes: list[tuple[int, ...]]
+    if kind == "class" and hasattr(model, "predict_proba"):
+        values, shapes = model.predict_proba(frame), [(len(frame), outputs + 1)]
+    else:
+        values, shapes = model.predict(frame), [(len(frame), outputs), *[(len(frame),)] * (outputs == 1)]
+    values = np.asarray(values, dtype=float)
+    if values.shape not in shapes:
+        raise EstimationError(f"its predictions have the shape {values.shape}, not {shapes[-1]}.")
+    return np.asarray(values.reshape(len(frame), -1)[:, -outputs:])
+
+
+def _copy(estimator: Any, kind: str) -> Any:
+    """An unfitted copy, so that the user's object is never changed."""
+    if not any(each.__module__.startswith("sklearn.") for each in type(estimator).__mro__):
+        return copy.deepcopy(estimator)
+    base = optional("sklearn.base", "sklearn")
+    if hasattr(estimator, "__sklearn_tags__") and base.is_classifier(estimator):
+        if kind != "class":
+            raise SpecError("this needs a regressor. To use a classifier, pass TwoPart(classifier, regressor).")
+        if not hasattr(estimator, "predict_proba"):
+            raise SpecError("it gives no probabilities. Wrap it in CalibratedClassifierCV.")
+    return base.clone(estimator)
+
+
+@frozen
+class Wrapped(_Tabular):
+    """The user's own estimator."""
+
+    estimator: Any = field(eq=id)
+
+    @property
+    def name(self) -> str:
+        return type(self.estimator).__name__
+
+    def fresh(self, kind: str, response: Floats) -> Any:
+        return _copy(self.estimator, kind)
+
+
+@frozen
+class TwoPart(_Tabular):
+    """An outcome learner: the classifier's chance of a positive amount, times the regressor's mean if positive."""
+
+    classifier: Any = field(eq=id)
+    regressor: Any = field(eq=id)
+    roles = ("outcome",)
+
+    @property
+    def name(self) -> str:
+        return f"TwoPart({type(self.classifier).__name__}, {type(self.regressor).__name__})"
+
+    def fresh(self, kind: str, response: Floats) -> Any:
+        return _copy(self.classifier if kind == "class" else self.regressor, kind)
+
+    def fit(self, task: Task) -> Fitted:
+        if task.kind != "amount":
+            raise SpecError('two parts need scale="ratio". For differences, pass the regressor alone.')
+        return in_two_parts(task, super().fit)
+
+
+@frozen
+class Boosting(_Tabular):
+    """Small trees, slow learning and early stopping: the equation needs calibrated means, not sharp ones."""
+
+    def fresh(self, kind: str, response: Floats) -> Any:
+        ensemble = optional("sklearn.ensemble", "sklearn")
+        rarest = np.unique(response, return_counts=True)[1].min() if kind == "class" else np.count_nonzero(response)
+        options = {
+            "learning_rate": 0.1,
+            "max_leaf_nodes": 8,
+            "min_samples_leaf": 20,
+            "l2_regularization": 1.0,
+            "early_stopping": bool(rarest >= 30),
+            "max_iter": 500 if rarest >= 30 else 30,
+            "validation_fraction": 0.15,
+        }
+        if kind == "class":
+            return ensemble.HistGradientBoostingClassifier(**options)
+        loss = "poisson" if kind == "amount" and response.any() else "squared_error"
+        return ensemble.HistGradientBoostingRegressor(loss=loss, **options)
