@@ -1,0 +1,23 @@
+"""The four estimators. They solve one equation, and differ in which nuisances enter it."""
+
+from attrs import frozen
+
+
+@frozen
+class Estimator:
+    title: str
+    needs: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+    """Used if the spec has them."""
+    pooled: bool = False
+    """Whether the propensity is the share of treated visits. Otherwise, if it is not needed, it is 0."""
+    rests_on: tuple[str, ...] = ()
+    """The nuisances whose estimation the variance cannot ignore."""
+
+
+ESTIMATORS = {
+    "dr": Estimator("doubly robust", ("treat", "visit", "outcome")),
+    "weighting": Estimator("weighting only", ("treat", "visit")),
+    "outcome": Estimator("outcome model only", ("outcome",), optional=("visit",), rests_on=("outcome",)),
+    "naive": Estimator("naive, with no adjustment", (), pooled=True),
+}
