@@ -10,9 +10,16 @@ from mzic.errors import DataError, EstimationError, MzicError, MzicWarning, Spec
 
 if TYPE_CHECKING:
     from mzic import simulate
+    from mzic.backends.known import Known
+    from mzic.backends.scikit import TwoPart
     from mzic.model import Model
     from mzic.panel.panel import Panel
+    from mzic.results.comparison import compare
     from mzic.results.fit import Fit
+    from mzic.results.storage import load
+    from mzic.simulation.check import check
+    from mzic.simulation.monte_carlo import monte_carlo
+    from mzic.sweeps import sweep
 
 __version__ = "0.1.0"
 
@@ -20,19 +27,33 @@ __all__ = [
     "DataError",
     "EstimationError",
     "Fit",
+    "Known",
     "Model",
     "MzicError",
     "MzicWarning",
     "Panel",
     "SpecError",
+    "TwoPart",
+    "check",
+    "compare",
+    "load",
+    "monte_carlo",
     "simulate",
+    "sweep",
 ]
 
 # Names load on first use, so that `mzic --help` does not wait for pandas.
 _HOMES = {
     "Fit": "results.fit",
+    "Known": "backends.known",
     "Model": "model",
     "Panel": "panel.panel",
+    "TwoPart": "backends.scikit",
+    "check": "simulation.check",
+    "compare": "results.comparison",
+    "load": "results.storage",
+    "monte_carlo": "simulation.monte_carlo",
+    "sweep": "sweeps",
 }
 
 

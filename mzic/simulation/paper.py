@@ -51,9 +51,7 @@ WRONG = {
 
 _BUYING = np.log([0.3, 0.5, 0.7, 0.9])
 _BUYING_SLOPE = np.array([-0.05, 0.05, -0.05, 0.02])
-_CORRELATION = np.array(
-    [[1, 0.05, -0.05, 0.1], [0.05, 1, 0.3, 0.45], [-0.05, 0.3, 1, 0.5], [0.1, 0.45, 0.5, 1]]
-)
+_CORRELATION = np.array([[1, 0.05, -0.05, 0.1], [0.05, 1, 0.3, 0.45], [-0.05, 0.3, 1, 0.5], [0.1, 0.45, 0.5, 1]])
 _PERSISTENCE = 0.9
 _COUNT = len(CATEGORIES)
 _ZERO_SHARES = np.arange(_COUNT + 1) / _COUNT
@@ -76,9 +74,7 @@ def paper(setting: str = "P1", subjects: int = 200, periods: int = 100, seed: in
     time = np.arange(1, periods + 1)
     lockdown = (time > periods / 2).astype(float)
     duration = np.cumsum(lockdown) / lockdown.sum()
-    treat = (rng.random((REGIONS, periods)) < expit(-0.25 + 0.75 * lockdown - 0.5 * duration)).astype(
-        np.int64
-    )
+    treat = (rng.random((REGIONS, periods)) < expit(-0.25 + 0.75 * lockdown - 0.5 * duration)).astype(np.int64)
     region = np.arange(subjects) * REGIONS // subjects
 
     regional = 0.125 * lockdown - 0.2 * treat * (1 + duration)
@@ -131,9 +127,7 @@ def _log_means(setting: str, lockdown: Floats, duration: Floats) -> Floats:
     return means
 
 
-def _visits(
-    rng: np.random.Generator, region: Ints, treat: Ints, chance: Floats, means: Floats
-) -> pd.DataFrame:
+def _visits(rng: np.random.Generator, region: Ints, treat: Ints, chance: Floats, means: Floats) -> pd.DataFrame:
     """Everyone's first visit, then everyone's second, and so on: far fewer steps than there are periods.
 
     `chance` is the probability of a visit by region, count of zeros last time, and period. Its rows are

@@ -43,9 +43,7 @@ _HISTORY = 45
 _THRESHOLD = -45
 
 
-def retail(
-    subjects: int = 2000, seed: int = 0, *, regions: int = 15, periods: int = 151, categories: int = 7
-) -> World:
+def retail(subjects: int = 2000, seed: int = 0, *, regions: int = 15, periods: int = 151, categories: int = 7) -> World:
     """Simulate daily shopping through a lockdown, after 45 untreated days in which everyone visits.
 
     A region is treated on a day when its mobility is under -45. The treatment is sticky, likelier in the
@@ -149,9 +147,7 @@ def _shop(
             personal = _SHARED["male"] * male[who] + _SHARED["E_long"] * usual[who]
             effect = treated[home] * (own + (regional[home] + personal + _SHARED["E_short"] * zeros[who]))
             # A fifth of the log ratio goes to the chance of buying, and the rest to the amount.
-            bought = rng.random(effect.shape) < popularity * 1.4 * expit(1 - zeros[who]) * np.exp(
-                0.2 * effect
-            )
+            bought = rng.random(effect.shape) < popularity * 1.4 * expit(1 - zeros[who]) * np.exp(0.2 * effect)
             typical = (taste[who].T + 0.8 * effect)[bought] + season
             basket = spending[:, part]
             basket[bought] = np.exp(typical + rng.normal(0, 0.7, len(typical))).round(2)
@@ -175,9 +171,7 @@ def _log(daily: list[tuple[Ints, Floats]], names: list[str]) -> pd.DataFrame:
         end -= size
     subject += 1
     time = np.repeat(_dates(-_HISTORY, len(sizes) - _HISTORY), sizes)
-    return pd.DataFrame(
-        {"subject": subject, "time": time} | dict(zip(names, spending, strict=True)), copy=False
-    )
+    return pd.DataFrame({"subject": subject, "time": time} | dict(zip(names, spending, strict=True)), copy=False)
 
 
 def _dates(first: int, end: int) -> pd.DatetimeIndex:

@@ -1,0 +1,219 @@
+"""Model.fit: the one place where the stages meet."""
+
+import os
+import warnings
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, TypeVar
+
+import numpy as np
+from attrs import field, frozen
+
+from mzic.arrays import Floats
+from mzic.backends import nuisances
+from mzic.backends.nuisances import Baseline, Learned, Plan
+from mzic.backends.registry import resolve
+from mzic.engine.equation import Equation
+from mzic.engine.influence import Correction, cluster_sums, of_pooled_mean
+from mzic.engine.scales import SCALES
+from mzic.engine.solver import solve
+from mzic.engine.treatments import Arms, Dose, Treatment
+from mzic.errors import MzicWarning, SpecError
+from mzic.formula.spec import Spec, parse, read_text
+from mzic.options import Options, choice
+from mzic.panel.panel import Panel
+from mzic.panel.study.clusters import clusters_of
+from mzic.panel.study.study import Study
+from mzic.parallel import one_thread
+from mzic.preconditions import check_clusters, check_outcomes, roles_to_learn
+from mzic.progress import Progress, progress_bar
+from mzic.results.evidence import Evidence, effect_design
+from mzic.results.fit import Fit
+from mzic.results.record import record_of
+
+Kept = TypeVar("Kept")
+
+
+@frozen(init=False, repr=False)
+class Model:
+    """A spec, with its learners and scale. Syntax is checked here, and names when it is fitted.
+
+    Args:
+        text: The spec, in one string or several.
+        learners: Maps "treat", "visit" and "outcome" to a name, an estimator, a number or `Known` values.
+        scale: "ratio" or "difference".
+    """
+
+    _spec: Spec
+    _learners: dict[str, Any] = field(hash=False)
+    scale: str
+
+    def __init__(self, *text: str, learners: Mapping[str, Any] | None = None, scale: str = "ratio") -> None:
+        if learners is not None and not isinstance(learners, Mapping):
+            raise SpecError('learners= maps roles to learners, as in learners={"outcome": "boosting"}.')
+        resolve(learners or {})
+        choice("scale", scale, SCALES)
+        self.__attrs_init__(parse(*text), dict(learners or {}), scale)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Model":
+        """The model in a `.mzic` file."""
+        text = read_text(Path(path))
+        try:
+            return cls(text)
+        except SpecError as error:
+            raise SpecError(f"{path}, {error}") from None
+
+    @property
+    def learners(self) -> Mapping[str, Any]:
+        """The learners that were given. Any other role has its default."""
+        return MappingProxyType(self._learners)
+
+    def update(self, *text: str, learners: Mapping[str, Any] | None = None) -> "Model":
+        """A copy with these statements, and these roles' learners, replaced or added."""
+        change = Model(*text, learners=learners)
+        updated = object.__new__(Model)
+        updated.__attrs_init__(self._spec | change._spec, self._learners | change._learners, self.scale)
+        return updated
+
+    def __str__(self) -> str:
+        return str(self._spec)
+
+    def __repr__(self) -> str:
+        learners = f", learners={self._learners!r}" * bool(self._learners)
+        return f'Model("""\n{self}\n"""{learners}{f", scale={self.scale!r}" * (self.scale != "ratio")})'
+
+    def fit(
+        self,
+        panel: Panel,
+        *,
+        estimator: str = "dr",
+        cluster: str | None = None,
+        vcov: str = "jackknife",
+        folds: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Fit:
+        """Estimate the effect.
+
+        Args:
+            estimator: "dr", "weighting", "outcome" or "naive".
+            cluster: "time", "region", "subject", or a calendar or subject column. By default periods for a
+                regional treatment, and subjects otherwise.
+            vcov: "jackknife", "sandwich" or "hac".
+            folds: For cross-fitting. None lets each learner decide, and 1 turns it off.
+            seed: For the folds, and for learners that are random.
+            progress: Whether to show a bar. By default, on a terminal or in a notebook after two seconds.
+        """
+        if not isinstance(panel, Panel):
+            raise SpecError(f"fit() takes a mzic.Panel, not {type(panel).__name__}. See Panel and Panel.from_periods.")
+        options = Options(estimator, cluster, vcov, folds, seed)
+        with progress_bar(len(panel.categories) + 5, "history", progress) as bar:
+            fit = fit_sharing(self, panel, options, {}, bar)
+        for caution in fit._record.cautions:
+            warnings.warn(caution, MzicWarning, stacklevel=2)
+        return fit
+
+
+def fit_sharing(
+    model: Model, panel: Panel, options: Options, shared: dict[Hashable, Any], bar: Progress | None = None
+) -> Fit:
+    """`shared` keeps the stages of earlier fits to the same panel, and this fit adds to it."""
+    own = (f"{role} ~ {formula}" for role, each in resolve(model.learners).items() if (formula := each.formula()))
+    spec = model._spec | parse(*own)
+    with one_thread():
+        study = _once(shared, spec, lambda: Study.of(spec, panel._data))
+        return _estimate(model, options, shared, study, bar or Progress())
+
+
+def _estimate(model: Model, options: Options, shared: dict[Hashable, Any], study: Study, bar: Progress) -> Fit:
+    scale, learners, spec = SCALES[model.scale], resolve(model.learners), study.bound.spec
+
+    # What is to be estimated, and whether these data can.
+    roles, notes = roles_to_learn(study, options, learners)
+    given = study.weights(study.visits)
+    treatment: Treatment = Arms(len(study.arms) - 1)
+    if study.bound.kind == "dose":
+        treatment = Dose(float(np.average(study.treatment, weights=given)))
+    check_outcomes(study, scale)
+    layout, effect = _once(shared, (study.sample, spec.formulas["effect"]), lambda: effect_design(study))
+    clusters = _once(shared, (study.sample, options.cluster), lambda: clusters_of(study, options.cluster))
+    cautions = check_clusters(study, clusters, effect, options)
+    bar.tick()
+
+    # The nuisances.
+    steps: dict[str, Callable[[Plan], Learned]] = {
+        "treat": nuisances.learn_propensity,
+        "visit": nuisances.learn_visits,
+        "outcome": partial(
+            nuisances.learn_baseline,
+            reference=treatment.reference(study.treatment),
+            kind="amount" if scale.multiplies else "number",
+            tick=bar.tick,
+        ),
+    }
+    learned: dict[str, Learned] = {}
+    for role in roles:
+        bar.stage(f"{role} model")
+        learner = learners[role]
+        folds = options.folds or (nuisances.DEFAULT_FOLDS if learner.overfits else 1)
+        plan = Plan(role, learner, study, clusters, folds, options.seed)
+        key = study.sample, spec.formulas[role], learner, clusters, folds, options.seed
+        learned[role] = _once(shared, (key, role == "outcome" and (scale, study.buying)), partial(steps[role], plan))
+        if role != "outcome":
+            bar.tick()
+
+    # The equation and its root.
+    bar.stage("effect")
+    exposure = treatment.exposure(study.treatment)
+    expected: Floats | float = 0.0
+    if "treat" in learned:
+        expected = treatment.expected(learned["treat"].predictions)
+    elif options.method.pooled:
+        expected = np.average(exposure, axis=1, weights=given, keepdims=True)
+    weights = given * np.exp(learned["visit"].predictions[0]) if "visit" in learned else given
+    outcome = learned.get("outcome")
+    moving = isinstance(outcome, Baseline) and treatment.moves_baseline
+    baseline = outcome.refit if isinstance(outcome, Baseline) and moving else outcome and outcome.predictions
+    equation = Equation(scale, effect, study.outcomes, exposure, exposure - expected, weights, baseline)
+    key = effect, scale, study.buying, options.estimator, *learned.values()
+    root = _once(shared, key, lambda: solve(equation))
+    if isinstance(outcome, Baseline) and moving:
+        learned["outcome"] = outcome.replaced(root.curves)
+    bar.tick()
+
+    # Each cluster's influence.
+    bar.stage("variance")
+    member, corrections = clusters.of(study.visits), dict[str, Correction]()
+    if options.variance.corrected:
+        corrections = {role: each.influence for role, each in learned.items() if each.influence is not None}
+        if options.method.pooled:
+            corrections["treat"] = of_pooled_mean(equation.residual, given, member, len(clusters))
+    if all(role in corrections for role in options.method.rests_on):
+        influence = _once(
+            shared,
+            (key, clusters, options.vcov),
+            lambda: options.variance.influence(
+                root, cluster_sums(root, member, len(clusters), corrections), member, clusters.labels
+            ),
+        )
+    else:
+        influence = np.full((len(clusters), effect.size), np.nan)
+        notes.append(
+            "No standard errors: this estimator's variance must allow for the outcome model, which needs "
+            'vcov="jackknife" and a learner with scores, such as "gam".'
+        )
+    bar.tick()
+
+    again = partial(_estimate, model, options, shared, bar=Progress())
+    evidence = Evidence(study, clusters, learned, layout, root, influence, options, again)
+    return Fit(record_of(evidence, str(model), notes, cautions), evidence)
+
+
+def _once(shared: dict[Hashable, Any], key: Hashable, make: Callable[[], Kept]) -> Kept:
+    if key not in shared:
+        shared[key] = make()
+    kept: Kept = shared[key]
+    return kept

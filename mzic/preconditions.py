@@ -1,0 +1,88 @@
+"""What must hold before any nuisance is fitted, so that a hopeless fit stops at once and says why."""
+
+from collections.abc import Mapping
+
+from mzic.backends.gam import Gam
+from mzic.backends.protocol import Learner
+from mzic.engine.effect import Effect
+from mzic.engine.scales import Scale
+from mzic.errors import DataError, EstimationError, SpecError, counted, listing
+from mzic.options import Options
+from mzic.panel.study.clusters import Clusters
+from mzic.panel.study.study import Study
+
+_FEW_CLUSTERS = 10
+
+
+def roles_to_learn(study: Study, options: Options, learners: Mapping[str, Learner]) -> tuple[list[str], list[str]]:
+    """The nuisances that this estimator will use, and notes on that."""
+    formulas, method, notes = study.bound.spec.formulas, options.method, []
+    roles = [role for role in learners if role in method.needs or (role in method.optional and role in formulas)]
+    if "visit" in roles and len(study.visits) == study.at_risk.sum():
+        roles.remove("visit")
+        notes += ["Every subject-period is a visit, so `visit ~` is not used."] * ("visit" in formulas)
+    if missing := [role for role in (*roles, "effect") if role not in formulas]:
+        examples = {"effect": "effect ~ cat", "visit": "visit ~ treat + ..."}
+        raise SpecError(
+            f'estimator="{options.estimator}" needs a formula for {listing(missing)}. '
+            f"Add a line such as `{examples.get(missing[0], f'{missing[0]} ~ ...')}` to the spec."
+        )
+    if "outcome" in roles and study.bound.kind == "dose" and not isinstance(learners["outcome"], Gam):
+        raise SpecError(
+            f"dose() cannot be combined with the outcome learner {learners['outcome'].name}: the equation needs "
+            'the outcome model\'s derivative in the effect. Use "gam", or estimator="weighting".'
+        )
+    if method.needs == ("treat", "visit") and (unscored := [r for r in roles if not learners[r].scored]):
+        notes.append(f'Standard errors ignore the learning of {listing(unscored)}. Prefer estimator="dr".')
+    return roles, notes
+
+
+def check_outcomes(study: Study, scale: Scale) -> None:
+    if scale.multiplies and study.data.negative:
+        raise DataError(
+            f"outcomes cannot be negative on the ratio scale, but are in {study.data.negative}. If those are "
+            "refunds, net them against their purchases, drop them, or make their absolute values a category; "
+            'or use scale="difference".'
+        )
+    counts = study.weights(study.visits) > 0
+    arms = {"any": counts}
+    if study.bound.kind != "dose":
+        binary = study.bound.kind == "binary"
+        names = ["untreated", "treated"] if binary else [f"treat = {study.arm_name(j)}" for j in range(len(study.arms))]
+        arms = {name: counts & (study.treatment == j) for j, name in enumerate(names)}
+    for name, visits in arms.items():
+        if not visits.any():
+            raise EstimationError(f"no visit in the study is {name}, so treat never varies among visits. Check it.")
+        positive = ((outcome > 0).any(where=visits) for outcome in study.outcomes)
+        never = [category for category, found in zip(study.data.categories, positive, strict=True) if not found]
+        if scale.multiplies and never:
+            raise EstimationError(
+                f"category {listing(never)} is never positive in {name} visits, so it has no finite ratio. "
+                "Merge it with another category, or leave it out."
+            )
+
+
+def check_clusters(study: Study, clusters: Clusters, effect: Effect, options: Options) -> list[str]:
+    """Raises if the clusters cannot give a variance, and returns cautions if it will be a doubtful one."""
+    has = f"cluster={clusters.name!r} gives {counted(clusters.count, 'cluster')}"
+    needed = max(effect.places[:, 0].size + 1, 3)
+    if clusters.count < needed:
+        raise EstimationError(
+            f"{has}, but the variance needs at least {needed}: more than each category has terms, and more "
+            "than 2. Choose a finer cluster=, or a smaller `effect ~`."
+        )
+    if options.variance.ordered and not clusters.in_time:
+        raise SpecError(
+            f'vcov="hac" cannot be combined with cluster={clusters.name!r}: its clusters must follow one another '
+            'in time. Use cluster="time", or a calendar column such as the week.'
+        )
+    cautions = []
+    if clusters.count <= max(effect.size, _FEW_CLUSTERS - 1):
+        cautions.append(f"Only few clusters: {has}, for {counted(effect.size, 'term')}. The intervals are rough.")
+    crowded = len(study.data.regions) < len(study.data.subjects)
+    if not clusters.by_cell and crowded and study.shared_within(lambda rows: rows.cell):
+        cautions.append(
+            f"Everyone in a region has the same treatment in each period, but cluster={clusters.name!r} counts "
+            'their shared shocks as independent, so intervals may be too narrow. Try cluster="time" or "region".'
+        )
+    return cautions

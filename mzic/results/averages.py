@@ -1,0 +1,82 @@
+"""Means of the effect's columns over the treated visits: from the data, or as a saved fit keeps them."""
+
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Protocol
+
+import numpy as np
+from attrs import evolve, frozen
+
+from mzic.arrays import Bools, Floats, chunks
+from mzic.errors import SpecError, listing
+from mzic.formula.layout import Block, Layout
+from mzic.panel.study.reading import reader
+from mzic.results.evidence import Evidence
+from mzic.results.record import Record
+
+
+class Averages(Protocol):
+    def mean(self, key: "Key", block: Block, given: Mapping[str, float]) -> Floats:
+        """Of the block's columns, by category (one row if all are alike), with `given` variables set."""
+
+
+@frozen
+class Key:
+    """Which mean: over the visits exposed to `exposure`, of some factors of one block of a formula."""
+
+    exposure: int
+    formula: str
+    block: int
+    factors: tuple[int, ...]
+
+
+@frozen(eq=False)
+class FromData:
+    evidence: Evidence
+    among: Bools | None = None
+
+    def mean(self, key: Key, block: Block, given: Mapping[str, float]) -> Floats:
+        equation, layout = self.evidence.root.equation, Layout((block,))
+        chosen = exposed(self.evidence, key.exposure)
+        places = np.flatnonzero(chosen if self.among is None else chosen & self.among)
+        total = np.zeros((len(equation.outcomes) if layout.per_category else 1, layout.width))
+        for some in chunks(len(places), 1 << 18):
+            rows = evolve(self.evidence.study.visits[places[some]], given=given)
+            for k, row in enumerate(total):
+                row += equation.weights[places[some]] @ layout.matrix(reader(rows, k), len(rows))
+        return np.asarray(total / equation.weights[places].sum())
+
+
+def exposed(evidence: Evidence, block: int) -> Bools:
+    """The visits that count as treated: for a dose, all of them."""
+    equation = evidence.root.equation
+    return np.asarray(
+        ((equation.exposure[block] != 0) | (evidence.study.bound.kind == "dose")) & (equation.weights > 0)
+    )
+
+
+@frozen(eq=False)
+class Stored:
+    means: Mapping[Key, Floats]
+
+    @classmethod
+    def of(cls, record: Record, source: Averages) -> "Stored":
+        """A mean for every set of factors that `at` could leave free."""
+        means = {}
+        for exposure in {quantity.block for quantity in record.quantities}:
+            for formula, layout in record.layouts.items():
+                for number, block in enumerate(layout.blocks):
+                    count = len(block.factors)
+                    for free in (each for size in range(count) for each in combinations(range(count), size + 1)):
+                        key = Key(exposure, formula, number, free)
+                        means[key] = source.mean(key, evolve(block, factors=tuple(block.factors[j] for j in free)), {})
+        return cls(means)
+
+    def mean(self, key: Key, block: Block, given: Mapping[str, float]) -> Floats:
+        partly_set = [f.name for f in block.factors if any(v.names & given.keys() for v in f.variables)]
+        if partly_set:
+            raise SpecError(
+                f"at= sets only some of the variables in {listing(partly_set)}, and averaging over the others needs "
+                "the data, which a saved fit does not hold. Set them all, or fit again."
+            )
+        return self.means[key]

@@ -1,0 +1,45 @@
+"""Several fits side by side."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mzic.backends.losses import held_out_loss
+from mzic.errors import SpecError
+from mzic.parallel import one_thread
+from mzic.results.fit import Fit
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
+    """One column a fit. The rows are each nuisance's held-out loss, then the estimates and their errors.
+
+    The losses come from fitting each nuisance again on the same five folds of clusters. Lower is better.
+    """
+    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits)) if isinstance(fits, Sequence) else {}
+    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+        raise SpecError('compare() takes fits by name, as in compare({"gam": first, "boosting": second}).')
+    first = next(iter(named.values()))._data("compare()").study
+    columns = {}
+    for name, fit in named.items():
+        evidence = fit._data("compare()")
+        study, root = evidence.study, evidence.root
+        if not (np.array_equal(study.outcomes, first.outcomes) and np.array_equal(study.treatment, first.treatment)):
+            raise SpecError(
+                f"fit {name!r} has other visits, outcomes or treatment than the first, so their losses cannot be "
+                "compared. Fit one panel, and give history functions a default= so that no spec leaves visits out."
+            )
+        with one_thread():
+            removed = np.array([root.removed(k) for k in range(len(study.outcomes))])
+            losses = {
+                role: held_out_loss(learned, removed, amounts=fit._record.ratios)
+                for role, learned in evidence.learned.items()
+            }
+        columns[name] = {
+            "held-out loss": pd.Series(losses, dtype=float),
+            "estimate": fit.coef,
+            "std_error": fit.se,
+        }
+    parts = ("held-out loss", "estimate", "std_error")
+    blocks = {part: pd.concat({name: each[part] for name, each in columns.items()}, axis=1) for part in parts}
+    return pd.concat(blocks, names=["quantity", "term"])

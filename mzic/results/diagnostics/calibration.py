@@ -1,0 +1,98 @@
+"""Whether each nuisance predicts what was seen, from its lowest predictions to its highest."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mzic.arrays import Floats, Ints
+from mzic.backends.nuisances import Propensity, Visits
+from mzic.errors import listing
+from mzic.panel.study.timeline import Rows
+from mzic.results.diagnostics.overlap import Finding, assignment_residuals
+from mzic.results.evidence import Evidence
+
+_BINS = 5
+_SAMPLE = 200_000
+
+_Bins = tuple[Floats, Floats, Floats]
+"""By bin: the observed total, the predicted total, and the standard error of their gap."""
+
+
+def nuisances(evidence: Evidence) -> Finding:
+    rows, off = {}, []
+    for name, (observed, predicted, error) in _all_bins(evidence):
+        usable = predicted > 1e-6 * np.abs(predicted).sum()
+        rows[name] = np.where(usable, observed / np.where(usable, predicted, 1), np.nan)
+        if (np.abs(observed - predicted) > np.maximum(0.15 * np.abs(predicted), 4.5 * error))[usable].any():
+            off.append(name)
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["lowest", "2nd", "3rd", "4th", "highest"])
+    warning = (
+        f"Poor calibration: for {listing(off)}, some fifth of the predictions is more than 15% from what was seen. "
+        "Add smooths or interactions to that formula, or try another learner."
+    )
+    return table, [warning] * bool(off)
+
+
+def _all_bins(evidence: Evidence) -> Iterator[tuple[str, _Bins]]:
+    study, learned, clusters = evidence.study, evidence.learned, evidence.clusters
+    if isinstance(propensity := learned.get("treat"), Propensity):
+        (rows, weights, _), residuals = study.assignments, assignment_residuals(evidence)
+        assert residuals is not None
+        groups = clusters.of(rows) if clusters.holds(rows) else rows.period
+        for block, predicted in enumerate(propensity.assigned.T):
+            name = f"treat[{study.arm_name(block + 1)}]" if study.bound.kind == "levels" else "treat"
+            yield name, _binned(residuals[:, block], predicted, weights, groups)
+    if isinstance(visits := learned.get("visit"), Visits):
+        yield "visit", _visit_bins(visits)
+    if "outcome" in learned:
+        fitted = (study.treatment == 0) | (study.bound.kind == "dose")
+        weights, groups = study.weights(study.visits)[fitted], clusters.of(study.visits)[fitted]
+        for k, name in enumerate(study.data.categories):
+            predicted = learned["outcome"].predictions[k][fitted]
+            yield f"outcome[{name}]", _binned(evidence.root.error(k)[fitted], predicted, weights, groups)
+
+
+def _edges(predicted: Floats) -> Floats:
+    return np.asarray(np.quantile(predicted[:: len(predicted) // _SAMPLE + 1], np.arange(1, _BINS) / _BINS))
+
+
+def _binned(residuals: Floats, predicted: Floats, weights: Floats, groups: Ints) -> _Bins:
+    """Where predictions can be negative, ratios are of the distance above the lowest value seen."""
+    bins = np.searchsorted(_edges(predicted), predicted)
+    floor = min((predicted + residuals).min(), 0)
+    expected = np.bincount(bins, weights * (predicted - floor), _BINS)
+    gaps = np.bincount(groups * _BINS + bins, weights * residuals, (groups.max() + 1) * _BINS).reshape(-1, _BINS)
+    # A bin with no event has tiny residuals; the spread that its predictions imply keeps it from looking precise.
+    dispersion = (weights @ residuals**2) / max(expected.sum(), 1e-300) * weights.mean()
+    return (
+        expected + gaps.sum(axis=0),
+        expected,
+        np.sqrt(np.maximum((gaps**2).sum(axis=0), dispersion * np.abs(expected))),
+    )
+
+
+def _visit_bins(visits: Visits) -> _Bins:
+    """Expected visits come from a fixed random sample of the subject-periods, if there are many."""
+    study, inputs = visits.plan.study, visits.risk.visits
+    spells = study.spells
+    places = (
+        np.arange(spells.size)
+        if spells.size <= _SAMPLE
+        else np.sort(np.random.default_rng(0).integers(spells.size, size=_SAMPLE))
+    )
+    ends = np.cumsum(spells.stop - spells.start)
+    spell = np.searchsorted(ends, places, side="right")
+    rows = Rows(study.timeline, spells.subject[spell], spells.stop[spell] - (ends[spell] - places), spell=spell)
+    rows = rows[study.at_risk[rows.cell] > 0]
+    chance = visits.fits[0].chance(inputs.at(rows))
+    edges = _edges(chance) * (1 + 1e-9)
+    expected = (
+        np.bincount(np.searchsorted(edges, chance), chance * study.weights(rows), _BINS) * spells.size / len(places)
+    )
+    bins, weights = np.searchsorted(edges, visits.fits[0].chance(inputs)), study.weights(study.visits)
+    return (
+        np.bincount(bins, weights, _BINS),
+        expected,
+        np.sqrt(expected * (weights @ weights) / weights.sum()),
+    )

@@ -1,0 +1,223 @@
+"""A saved fit: JSON with a format version and a checksum.
+
+Every key written here is part of the format. To change one, raise `VERSION`, migrate older documents in
+`load`, and freeze a sample of the new version in the tests.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mzic.errors import DataError
+from mzic.formula.factors import Factor
+from mzic.formula.layout import Block, Layout
+from mzic.formula.splines import Spline
+from mzic.formula.variables import Constant, Named, Operation, Variable
+from mzic.results.averages import Key, Stored
+from mzic.results.diagnostics import Diagnostics
+from mzic.results.fit import Digest, Fit
+from mzic.results.output import write_text
+from mzic.results.record import Addend, Quantity, Record
+
+FORMAT = "mzic fit"
+VERSION = 1
+
+_Json = dict[str, Any]
+_LISTS = ("names", "terms", "categories", "notes", "cautions")
+_PLAIN = ("view", "spec", "settings", "learners", "counts", "versions")
+
+
+def save(record: Record, digest: Digest, path: str | os.PathLike[str], inputs: Iterable[str]) -> None:
+    variables = list(
+        dict.fromkeys(
+            part
+            for layout in record.layouts.values()
+            for block in layout.blocks
+            for factor in block.factors
+            for variable in factor.variables
+            for part in variable.parts
+        )
+    )
+    variables.sort(key=lambda variable: len(variable.parts))
+    content = {
+        **{name: getattr(record, name) for name in (*_PLAIN, *_LISTS)},
+        "estimates": record.estimates,
+        "covariance": record.covariance,
+        "freedom": None if np.isinf(record.freedom) else record.freedom,
+        "constant": record.constant,
+        "variables": [_variable_out(each, variables) for each in variables],
+        "layouts": {name: _layout_out(each, variables) for name, each in record.layouts.items()},
+        "quantities": [_quantity_out(each) for each in record.quantities],
+        "averages": [
+            {
+                "exposure": key.exposure,
+                "formula": key.formula,
+                "block": key.block,
+                "factors": key.factors,
+                "mean": mean,
+            }
+            for key, mean in digest.averages.means.items()
+        ],
+        "warnings": digest.diagnostics.warnings,
+        "diagnostics": {name: _table_out(table) for name, table in digest.diagnostics.tables.items()},
+        "nuisances": {
+            role: None if table is None else _table_out(table) for role, table in digest.coefficients.items()
+        },
+    }
+    content = _plain(content)
+    document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content), "fit": content}
+    write_text(path, json.dumps(document, allow_nan=False) + "\n", inputs)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """A fit that `Fit.save` wrote. The file is only data: nothing in it is run."""
+    try:
+        document = json.loads(Path(path).expanduser().read_bytes())
+    except OSError as error:
+        raise DataError(f"cannot read {path}: {error.strerror}.") from None
+    except (ValueError, RecursionError) as error:
+        raise DataError(
+            f"{path} is damaged, or is no saved fit: it is not JSON ({error}). Save the fit again."
+        ) from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise DataError(f"{path} is not a fit saved by mzic. Pass a file that Fit.save wrote.")
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise DataError(
+            f"{path} has the newer format version {version}; this mzic reads up to {VERSION}. Upgrade mzic."
+        )
+    damaged = DataError(f"{path} is damaged, or was edited after it was saved. Save the fit again.")
+    if version != VERSION or document.get("sha256") != _checksum(document.get("fit")):
+        raise damaged
+    try:
+        return _fit_in(document["fit"])
+    except (LookupError, TypeError, ValueError, AttributeError):
+        raise damaged from None
+
+
+def _fit_in(saved: _Json) -> Fit:
+    variables: list[Variable] = []
+    for each in saved["variables"]:
+        variables.append(_variable_in(each, variables))
+    fields: _Json = {name: saved[name] for name in _PLAIN} | {name: tuple(saved[name]) for name in _LISTS}
+    record = Record(
+        **fields,
+        estimates=np.array(saved["estimates"], dtype=float),
+        covariance=np.array(saved["covariance"], dtype=float),
+        freedom=np.inf if saved["freedom"] is None else saved["freedom"],
+        constant=None if saved["constant"] is None else np.array(saved["constant"], dtype=float),
+        layouts={name: _layout_in(each, variables) for name, each in saved["layouts"].items()},
+        quantities=tuple(map(_quantity_in, saved["quantities"])),
+    )
+    means = {
+        Key(each["exposure"], each["formula"], each["block"], tuple(each["factors"])): np.array(
+            each["mean"], dtype=float
+        )
+        for each in saved["averages"]
+    }
+    tables = {name: _table_in(table) for name, table in saved["diagnostics"].items()}
+    coefficients = {role: table and _table_in(table) for role, table in saved["nuisances"].items()}
+    return Fit(record, Digest(Stored(means), Diagnostics(tuple(saved["warnings"]), tables), coefficients))
+
+
+def _variable_out(variable: Variable, every: list[Variable]) -> _Json:
+    """What only the data know is saved as a blank, which `effects(at=)` can fill in by name."""
+    saved: _Json = {
+        "operands": [every.index(each) for each in variable.operands],
+        "categorical": variable.categorical,
+        "labels": variable.labels,
+    }
+    match variable:
+        case Constant():
+            return saved | {"value": variable.value}
+        case Named():
+            return saved | {"name": variable.name}
+        case Operation():
+            return saved | {"steps": variable.steps}
+    return saved
+
+
+def _variable_in(saved: _Json, earlier: list[Variable]) -> Variable:
+    fields: _Json = {
+        "operands": tuple(earlier[j] for j in saved["operands"]),
+        "categorical": saved["categorical"],
+        "labels": saved["labels"] and tuple(saved["labels"]),
+    }
+    if "value" in saved:
+        return Constant(value=saved["value"], **fields)
+    if "name" in saved:
+        return Named(name=saved["name"], **fields)
+    return Operation(steps=tuple(saved["steps"]), **fields) if "steps" in saved else Variable(**fields)
+
+
+def _layout_out(layout: Layout, variables: list[Variable]) -> list[_Json]:
+    def factor_out(factor: Factor) -> _Json:
+        return {
+            "name": factor.name,
+            "variables": [variables.index(each) for each in factor.variables],
+            "variable_names": factor.variable_names,
+            "k": factor.knots,
+            "knots": [spline.knots for spline in factor.splines],
+            "levels": factor.levels,
+            "contrasts": factor.contrasts,
+        }
+
+    return [{"by_category": each.by_category, "factors": list(map(factor_out, each.factors))} for each in layout.blocks]
+
+
+def _layout_in(saved: list[_Json], variables: list[Variable]) -> Layout:
+    def factor_in(factor: _Json) -> Factor:
+        return Factor(
+            name=factor["name"],
+            variables=tuple(variables[j] for j in factor["variables"]),
+            variable_names=tuple(factor["variable_names"]),
+            knots=factor["k"],
+            splines=tuple(Spline(np.array(knots, dtype=float)) for knots in factor["knots"]),
+            levels=None if factor["levels"] is None else np.array(factor["levels"], dtype=float),
+            contrasts=factor["contrasts"],
+        )
+
+    return Layout(tuple(Block(tuple(map(factor_in, each["factors"])), each["by_category"]) for each in saved))
+
+
+def _quantity_out(quantity: Quantity) -> _Json:
+    addends = [{"formula": a.formula, "places": a.places, "sign": a.sign, "given": a.given} for a in quantity.addends]
+    return {"keys": quantity.keys, "exposure": quantity.block, "addends": addends}
+
+
+def _quantity_in(saved: _Json) -> Quantity:
+    addends = (
+        Addend(a["formula"], np.array(a["places"], dtype=np.int64), a["sign"], a["given"]) for a in saved["addends"]
+    )
+    return Quantity(saved["keys"], saved["exposure"], tuple(addends))
+
+
+def _table_out(table: pd.DataFrame) -> _Json:
+    return {"title": table.index.name, "rows": table.index.tolist(), "columns": table.to_dict("list")}
+
+
+def _table_in(saved: _Json) -> pd.DataFrame:
+    columns = {name: [np.nan if each is None else each for each in values] for name, values in saved["columns"].items()}
+    return pd.DataFrame(columns, pd.Index(saved["rows"], name=saved["title"]))
+
+
+def _plain(value: Any) -> Any:
+    """Lists for arrays, and null for NaN."""
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _checksum(content: object) -> str:
+    """Of the content, not of its spelling, so that a file may be indented anew."""
+    return hashlib.sha256(json.dumps(content, separators=(",", ":")).encode()).hexdigest()

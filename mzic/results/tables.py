@@ -1,0 +1,78 @@
+"""Estimates and their covariance to tests and intervals, one at a time or all at once."""
+
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mzic.arrays import Floats, chunks
+from mzic.errors import SpecError
+from mzic.options import choice
+
+_DRAWS = 1 << 17
+
+
+def tidy(
+    index: pd.Index,
+    estimates: Floats,
+    covariance: Floats,
+    freedom: float,
+    *,
+    level: float = 0.95,
+    exponentiate: bool = False,
+    adjust: str | None = None,
+) -> pd.DataFrame:
+    """`covariance` may be the variances alone, unless `adjust` is "max-t"."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise SpecError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    if adjust is not None:
+        choice("adjust", adjust, ("bonferroni", "holm", "max-t"))
+    errors = np.sqrt(np.maximum(np.diag(covariance) if covariance.ndim == 2 else covariance, 0))
+    statistics = estimates / np.where(errors > 0, errors, np.nan)
+    p_values = 2 * _tail(np.abs(statistics), freedom)
+    tests = max(int((errors > 0).sum()), 1) if adjust else 1
+    reach, adjusted = quantile((1 - level) / tests, freedom), np.minimum(p_values * tests, 1)
+    if adjust == "holm":
+        order = np.argsort(p_values)
+        adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * (tests - np.arange(len(order)))), 1)
+    if adjust == "max-t" and tests > 1:
+        largest = _largest_statistics(covariance[np.ix_(errors > 0, errors > 0)], freedom)
+        reach = float(np.clip(np.quantile(largest, level), quantile(1 - level, freedom), reach))
+        beyond = len(largest) - np.searchsorted(largest, np.abs(statistics))
+        # Too far out for the draws to resolve, Bonferroni's bound stands.
+        adjusted = np.where(beyond >= 100, np.clip(beyond / len(largest), p_values, adjusted), adjusted)
+    with np.errstate(over="ignore"):
+        shown = np.exp if exponentiate else np.asarray
+        columns = {
+            "estimate": shown(estimates),
+            "std_error": errors,
+            "statistic": statistics,
+            "p_value": adjusted,
+            "conf_low": shown(estimates - reach * errors),
+            "conf_high": shown(estimates + reach * errors),
+        }
+    return pd.DataFrame(columns, index=index)
+
+
+def quantile(alpha: float, freedom: float) -> float:
+    """How many standard errors a two-sided interval reaches."""
+    return -float(special.ndtri(alpha / 2) if np.isinf(freedom) else special.stdtrit(freedom, alpha / 2))
+
+
+def _tail(statistics: Floats, freedom: float) -> Floats:
+    return np.asarray(special.ndtr(-statistics) if np.isinf(freedom) else special.stdtr(freedom, -statistics))
+
+
+def _largest_statistics(covariance: Floats, freedom: float) -> Floats:
+    """Sorted draws of the largest |t| when every true value is 0. The seed is fixed, so a table never changes."""
+    errors = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+    # The symmetric root is unique, so the draws do not depend on how LAPACK signs its vectors.
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    random, largest = np.random.default_rng(0), np.empty(_DRAWS)
+    for rows in chunks(_DRAWS):
+        largest[rows] = np.abs(root @ random.standard_normal((len(root), rows.stop - rows.start))).max(axis=0)
+    if np.isfinite(freedom):
+        largest /= np.sqrt(random.chisquare(freedom, _DRAWS) / freedom)
+    return np.sort(largest)

@@ -1,0 +1,124 @@
+"""Other readings of a fit, each with coefficients and a covariance of its own from the joint influence."""
+
+import numpy as np
+from attrs import evolve
+
+from mzic.arrays import Ints
+from mzic.backends.cox import CoxFit, involving_treat
+from mzic.backends.known import Known
+from mzic.errors import SpecError, listing
+from mzic.results.evidence import Evidence
+from mzic.results.record import Addend, Quantity, Record
+
+
+def margins(record: Record, evidence: Evidence) -> Record:
+    """The same equation on 1{Y > 0} gives the effect on buying at all. The amount is what is left of psi."""
+    _refuse_unless_plain_ratio(record, "margins()")
+    if "outcome" in evidence.learned and isinstance(evidence.learned["outcome"].plan.learner, Known):
+        raise SpecError("margins() cannot be combined with Known outcome values: it must learn the chance of buying.")
+    buying = evidence.again(evidence.study.of_buying())._data("margins()")
+    size = len(record.names)
+    influence = np.hstack([buying.influence, evidence.influence - buying.influence])
+    estimates = np.r_[buying.root.psi, record.estimates - buying.root.psi]
+
+    # A category that is bought at every visit has a buying effect of exactly 0, not of 0 up to rounding.
+    exact = np.abs(influence).max(axis=0) < 1e-8 * np.tile(np.abs(evidence.influence).max(axis=0), 2)
+    influence[:, exact], estimates[exact & (np.abs(estimates) < 1e-8)] = 0, 0
+
+    quantities = []
+    for quantity in record.quantities:
+        first = quantity.addends[0]
+        second = evolve(first, places=first.places + size)
+        for part, addends in {"total": (first, second), "buying": (first,), "amount": (second,)}.items():
+            quantities.append(Quantity({**quantity.keys, "part": part}, quantity.block, addends))
+    note = (
+        "The amount is a description, not an effect on a fixed group: the treatment may change who buys, and so "
+        "whose amounts are averaged."
+    )
+    found = buying.learned["outcome"].notes if "outcome" in buying.learned else ()
+    return evolve(
+        record,
+        names=tuple(f"{part}:{name}" for part in ("buying", "amount") for name in record.names),
+        terms=tuple(f"{part}:{term}" for part in ("buying", "amount") for term in record.terms),
+        estimates=estimates,
+        covariance=evidence.options.variance.covariance(influence),
+        constant=None,
+        quantities=tuple(quantities),
+        view="margins",
+        notes=tuple(dict.fromkeys((*record.notes, *found, note))),
+    )
+
+
+def per_period(record: Record, evidence: Evidence) -> Record:
+    """The log ratio per subject-period is x'psi + (v(L, a) - v(L, reference))'gamma."""
+    _refuse_unless_plain_ratio(record, "per_period()")
+    cox = _visit_model(evidence)
+    study, treated = evidence.study, involving_treat(cox.risk_set)
+    involves = study.bound.involves_treat
+    layout = cox.risk_set.layout.only(lambda block: any(involves(v) for f in block.factors for v in f.variables))
+    kept = cox.free[treated]
+    places: Ints = np.where(kept, len(record.names) + np.cumsum(kept) - 1, -1)
+    places = np.tile(places, (len(record.categories), 1))
+
+    quantities = []
+    for quantity in record.quantities:
+        exposed = study.arms[0] + 1 if study.bound.kind == "dose" else study.arms[quantity.block + 1]
+        visits = tuple(
+            Addend("visit", places, sign, {"treat": float(a)}) for sign, a in ((1, exposed), (-1, study.arms[0]))
+        )
+        parts = {"per period": (*quantity.addends, *visits), "per visit": quantity.addends, "visits": visits}
+        quantities += [Quantity({**quantity.keys, "part": part}, quantity.block, each) for part, each in parts.items()]
+    titles = [block.title for block in layout.blocks for _ in block.names]
+    influence = np.hstack([evidence.influence, cox.spread(evidence.clusters)[:, treated[cox.free]]])
+    note = (
+        "The effect per period assumes that `visit ~` is right and causal too: it must hold every common cause of "
+        "treatment and visits. Double robustness does not protect the part due to visits."
+    )
+    return evolve(
+        record,
+        names=(
+            *record.names,
+            *(f"visit:{name}" for name, used in zip(layout.names, kept, strict=True) if used),
+        ),
+        terms=(*record.terms, *(f"visit:{title}" for title, used in zip(titles, kept, strict=True) if used)),
+        estimates=np.r_[record.estimates, cox.coefficients[treated & cox.free]],
+        covariance=evidence.options.variance.covariance(influence),
+        constant=None if record.constant is None else np.r_[record.constant, np.zeros(kept.sum())],
+        layouts={**record.layouts, "visit": layout},
+        quantities=tuple(quantities),
+        view="per period",
+        notes=(*record.notes, note),
+    )
+
+
+def _refuse_unless_plain_ratio(record: Record, view: str) -> None:
+    if not record.ratios:
+        raise SpecError(f'{view} cannot be combined with scale="difference": only a ratio splits into factors.')
+    if record.view != "per visit":
+        raise SpecError(f"{view} cannot be combined with the {record.view} view. Call it on the fit itself.")
+
+
+def _visit_model(evidence: Evidence) -> CoxFit:
+    """The fitted Cox model, if it says what the treatment does to visits."""
+    refusal, bound = "per_period() cannot be combined with", evidence.study.bound
+    if "visit" not in evidence.learned:
+        raise SpecError(f"{refusal} a fit that has no visit model. If every period is a visit, the fit is per period.")
+    cox = evidence.learned["visit"].fits[0]
+    if not isinstance(cox, CoxFit):
+        raise SpecError(f'{refusal} this visit learner. It needs "cox" or "lifelines", without cross-fitting.')
+    if cox.with_baseline:
+        raise SpecError(
+            f"{refusal} a treatment that the baseline rate absorbs. With one region, or the same treatment "
+            "everywhere, its effect on visits cannot be told from that of time."
+        )
+    treated = involving_treat(cox.risk_set)
+    if not (treated & cox.free).any():
+        raise SpecError(f"{refusal} a `visit ~` that has no estimable term in treat. Add treat to it.")
+    variables = [(f.name, v) for f in cox.risk_set.layout.factors for v in f.variables]
+    if indirect := [name for name, v in variables if bound.involves_treat(v) and bound.treat not in v.parts]:
+        raise SpecError(f"{refusal} {listing(indirect)} in `visit ~`, which bypasses treat. Write it with treat.")
+    seen = cox.risk_set.visits.design.gram(np.ones(len(evidence.study.visits))).diagonal() > 0
+    if (aliased := treated & ~cox.free & seen).any():
+        names = [name for name, each in zip(cox.risk_set.layout.names, aliased, strict=True) if each]
+        raise SpecError(f"{refusal} aliased terms of `visit ~`: {listing(names)}. Remove them.")
+    return cox
