@@ -6,14 +6,15 @@ from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from mzic.arrays import Floats
 from mzic.backends import nuisances
 from mzic.backends.nuisances import Baseline, Learned, Plan
+from mzic.backends.protocol import Fitted
 from mzic.backends.registry import resolve
 from mzic.engine.equation import Equation
 from mzic.engine.influence import Correction, cluster_sums, of_pooled_mean
@@ -175,13 +176,14 @@ def _estimate(model: Model, options: Options, shared: dict[Hashable, Any], study
         expected = np.average(exposure, axis=1, weights=given, keepdims=True)
     weights = given * np.exp(learned["visit"].predictions[0]) if "visit" in learned else given
     outcome = learned.get("outcome")
-    moving = isinstance(outcome, Baseline) and treatment.moves_baseline
-    baseline = outcome.refit if isinstance(outcome, Baseline) and moving else outcome and outcome.predictions
+    baseline = None if outcome is None else outcome.predictions
     equation = Equation(scale, effect, study.outcomes, exposure, exposure - expected, weights, baseline)
-    key = effect, scale, study.buying, options.estimator, *learned.values()
-    root = _once(shared, key, lambda: solve(equation))
-    if isinstance(outcome, Baseline) and moving:
-        learned["outcome"] = outcome.replaced(root.curves)
+    if isinstance(outcome, Baseline) and treatment.moves_baseline:
+        equation = evolve(equation, baseline=outcome.refit)
+    problem = effect, scale, study.buying, options.estimator, *learned.values()
+    root = _once(shared, problem, lambda: solve(equation))
+    if isinstance(outcome, Baseline) and treatment.moves_baseline:
+        learned["outcome"] = outcome.replaced(cast(list[Fitted], root.curves))
     bar.tick()
 
     # Each cluster's influence.
@@ -194,7 +196,7 @@ def _estimate(model: Model, options: Options, shared: dict[Hashable, Any], study
     if all(role in corrections for role in options.method.rests_on):
         influence = _once(
             shared,
-            (key, clusters, options.vcov),
+            (problem, clusters, options.vcov),
             lambda: options.variance.influence(
                 root, cluster_sums(root, member, len(clusters), corrections), member, clusters.labels
             ),

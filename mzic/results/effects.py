@@ -137,7 +137,7 @@ def groups_by(evidence: Evidence, names: list[str]) -> Iterator[tuple[dict[str, 
     levels, member = np.unique(values, axis=0, return_inverse=True)
     if len(levels) > MAX_GROUPS:
         raise SpecError(
-            f"by= gives {len(levels):,} groups; the limit is {MAX_GROUPS:,}. For a continuous modifier, pass at= a list."
+            f"by= gives {len(levels):,} groups; the limit is {MAX_GROUPS:,}. For a continuous one, pass at= a list."
         )
     for number, level in enumerate(levels):
         among = np.zeros(len(anywhere), dtype=bool)

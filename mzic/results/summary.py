@@ -89,9 +89,10 @@ def facts(record: Record) -> dict[str, str]:
     counts, settings = record.counts, record.settings
     treated = "" if settings["treatment"] == "dose" else f" ({counts['treated visits']:,} treated)"
     learners = ", ".join(f"{role}: {name}" for role, name in record.learners.items())
+    visits = counted(counts["visits"], "visit") + treated
     return {
         "Study": ", ".join(counted(counts[f"{noun}s"], noun) for noun in ("subject", "region", "period")),
-        "Data": f"{counted(counts['subject-periods'], 'subject-period')}, {counted(counts['visits'], 'visit')}{treated}",
+        "Data": f"{counted(counts['subject-periods'], 'subject-period')}, {visits}",
         "Estimator": ESTIMATORS[settings["estimator"]].title + f" ({learners})" * bool(learners),
         "Variance": f"{counted(counts['clusters'], 'cluster')} by {settings['cluster']}; {settings['variance']}",
     }

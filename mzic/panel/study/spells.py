@@ -1,16 +1,16 @@
 """Spells: runs of periods over which all that is a subject's own stays the same."""
 
 from collections.abc import Callable, Iterable, Iterator
-from itertools import pairwise
+from functools import cached_property
 
 import numpy as np
 from attrs import frozen
 
-from mzic.arrays import Bools, Floats, Ints
+from mzic.arrays import Bools, Floats, Ints, chunks
 from mzic.panel.study.timeline import Rows, Timeline
 
 BLOCK = 1 << 17
-"""About how many subject-periods are in memory at once when spells will not do."""
+"""How many subject-periods are in memory at once when spells will not do."""
 
 
 @frozen(eq=False)
@@ -49,7 +49,7 @@ class Spells:
         weights = None if self.weights is None else self.weights[which]
         return Spells(self.timeline, self.subject[which], self.start[which], self.stop[which], weights)
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of subject-periods."""
         return int((self.stop - self.start).sum())
@@ -64,15 +64,18 @@ class Spells:
         offset = self.timeline.data.home[self.subject] * self.timeline.periods
         return offset + self.start, offset + self.stop
 
+    def at(self, places: Ints) -> Rows:
+        """Subject-periods, by their places in the order of all."""
+        spell = np.searchsorted(self._ends, places, side="right")
+        return Rows(self.timeline, self.subject[spell], self.stop[spell] - (self._ends[spell] - places), spell=spell)
+
     def periods(self) -> Iterator[Rows]:
         """Every subject-period, in blocks of bounded size."""
-        lengths = self.stop - self.start
-        ends = np.cumsum(lengths)
-        edges = np.unique(np.searchsorted(ends, np.arange(0, ends[-1] + BLOCK, BLOCK), side="right"))
-        for first, last in pairwise(edges):
-            spell = np.repeat(np.arange(first, last), lengths[first:last])
-            place = np.arange(len(spell)) + (ends[first] - lengths[first])
-            yield Rows(self.timeline, self.subject[spell], self.stop[spell] - (ends[spell] - place), spell=spell)
+        return (self.at(np.arange(block.start, block.stop)) for block in chunks(self.size, BLOCK))
+
+    @cached_property
+    def _ends(self) -> Ints:
+        return np.cumsum(self.stop - self.start)
 
     def where(self, keep: Callable[[Rows], Bools]) -> "Spells":
         """The runs of subject-periods that pass a test."""

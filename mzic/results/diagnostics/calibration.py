@@ -8,7 +8,6 @@ import pandas as pd
 from mzic.arrays import Floats, Ints
 from mzic.backends.nuisances import Propensity, Visits
 from mzic.errors import listing
-from mzic.panel.study.timeline import Rows
 from mzic.results.diagnostics.overlap import Finding, assignment_residuals
 from mzic.results.evidence import Evidence
 
@@ -57,42 +56,30 @@ def _edges(predicted: Floats) -> Floats:
     return np.asarray(np.quantile(predicted[:: len(predicted) // _SAMPLE + 1], np.arange(1, _BINS) / _BINS))
 
 
+def _totals(bins: Ints, values: Floats) -> Floats:
+    return np.bincount(bins, values, _BINS).astype(float)
+
+
 def _binned(residuals: Floats, predicted: Floats, weights: Floats, groups: Ints) -> _Bins:
-    """Where predictions can be negative, ratios are of the distance above the lowest value seen."""
+    """Where values can be negative, ratios are of the distance above the lowest one seen."""
     bins = np.searchsorted(_edges(predicted), predicted)
-    floor = min((predicted + residuals).min(), 0)
-    expected = np.bincount(bins, weights * (predicted - floor), _BINS)
+    expected = _totals(bins, weights * (predicted - min((predicted + residuals).min(), 0)))
     gaps = np.bincount(groups * _BINS + bins, weights * residuals, (groups.max() + 1) * _BINS).reshape(-1, _BINS)
     # A bin with no event has tiny residuals; the spread that its predictions imply keeps it from looking precise.
     dispersion = (weights @ residuals**2) / max(expected.sum(), 1e-300) * weights.mean()
-    return (
-        expected + gaps.sum(axis=0),
-        expected,
-        np.sqrt(np.maximum((gaps**2).sum(axis=0), dispersion * np.abs(expected))),
-    )
+    variance = np.maximum((gaps**2).sum(axis=0), dispersion * np.abs(expected))
+    return expected + gaps.sum(axis=0), expected, np.sqrt(variance)
 
 
 def _visit_bins(visits: Visits) -> _Bins:
     """Expected visits come from a fixed random sample of the subject-periods, if there are many."""
-    study, inputs = visits.plan.study, visits.risk.visits
-    spells = study.spells
-    places = (
-        np.arange(spells.size)
-        if spells.size <= _SAMPLE
-        else np.sort(np.random.default_rng(0).integers(spells.size, size=_SAMPLE))
-    )
-    ends = np.cumsum(spells.stop - spells.start)
-    spell = np.searchsorted(ends, places, side="right")
-    rows = Rows(study.timeline, spells.subject[spell], spells.stop[spell] - (ends[spell] - places), spell=spell)
+    study, inputs, fit = visits.plan.study, visits.risk.visits, visits.fits[0]
+    size = study.spells.size
+    places = np.arange(size) if size <= _SAMPLE else np.sort(np.random.default_rng(0).integers(size, size=_SAMPLE))
+    rows = study.spells.at(places)
     rows = rows[study.at_risk[rows.cell] > 0]
-    chance = visits.fits[0].chance(inputs.at(rows))
+    chance, weights = fit.chance(inputs.at(rows)), study.weights(study.visits)
     edges = _edges(chance) * (1 + 1e-9)
-    expected = (
-        np.bincount(np.searchsorted(edges, chance), chance * study.weights(rows), _BINS) * spells.size / len(places)
-    )
-    bins, weights = np.searchsorted(edges, visits.fits[0].chance(inputs)), study.weights(study.visits)
-    return (
-        np.bincount(bins, weights, _BINS),
-        expected,
-        np.sqrt(expected * (weights @ weights) / weights.sum()),
-    )
+    expected = _totals(np.searchsorted(edges, chance), chance * study.weights(rows)) * size / len(places)
+    observed = _totals(np.searchsorted(edges, fit.chance(inputs)), weights)
+    return observed, expected, np.sqrt(expected * (weights @ weights) / weights.sum())

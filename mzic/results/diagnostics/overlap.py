@@ -49,8 +49,8 @@ def arms(evidence: Evidence) -> Finding:
         }
         if share < _RARE:
             warnings.append(
-                f"Rare treatment: {name} in only {share:.1%} of {unit(evidence)} ({int(inside.sum()):,}). The estimates "
-                "rest on those few, and their intervals may be too narrow. Try a milder threshold or fewer terms."
+                f"Rare treatment: {name} in only {share:.1%} of {unit(evidence)} ({int(inside.sum()):,}). The "
+                "estimates rest on those few, and intervals may be too narrow. Try a milder threshold or fewer terms."
             )
         if isinstance(propensity, Propensity):
             chance = (propensity.assigned[:, arm - 1] if arm else 1 - propensity.assigned.sum(axis=1))[inside]
