@@ -1,9 +1,11 @@
 """Breslow's partial likelihood of the visits, and its martingale residuals, by running sums over spells."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from attrs import frozen
+from numpy.typing import NDArray
 from scipy import sparse
 
 from mzic.arrays import Floats, Ints, summing
@@ -44,7 +46,7 @@ class Breslow:
     @cached_property
     def _calendar(self) -> Floats:
         calendar = self.task.risk.calendar
-        calendar.reshape(-1, *self.origin.shape)[:] -= self.origin
+        self._by_region(calendar)[:] -= self.origin
         return calendar
 
     @cached_property
@@ -105,7 +107,7 @@ class Breslow:
         groups = clusters.of(visits.rows)
         seen = visits.design.sums(self.events, groups, len(clusters))
         seen -= _period_sums(self.origin + risk.mean, visits.rows.period, self.events, groups, len(clusters))
-        centred = (self._calendar.reshape(-1, *risk.mean.shape) - risk.mean).reshape(self._calendar.shape)
+        centred = (self._by_region(self._calendar) - risk.mean).reshape(self._calendar.shape)
         return seen - self._expected(risk, clusters, centred, with_own=True)
 
     def residuals(self, risk: Risk, clusters: Clusters, by_period: Floats) -> Floats:
@@ -145,12 +147,15 @@ class Breslow:
         zero = np.zeros((1, *by_cell.shape[1:]))
         return [np.concatenate([zero, np.cumsum((by_cell.T * mask).T, axis=0)]) for mask in self.task.risk.classes]
 
-    def _by_period(self, by_cell: Floats | Ints, weights: Floats | Ints | None = None) -> Floats:
+    def _by_region(self, by_cell: NDArray[Any]) -> NDArray[Any]:
         periods = self.task.risk.study.timeline.periods
-        values = by_cell.reshape(len(by_cell) // periods, periods, *by_cell.shape[1:])
+        return by_cell.reshape(len(by_cell) // periods, periods, *by_cell.shape[1:])
+
+    def _by_period(self, by_cell: Floats | Ints, weights: Floats | Ints | None = None) -> Floats:
+        values = self._by_region(by_cell)
         if weights is None:
             return np.asarray(values.sum(axis=0), dtype=float)
-        return np.asarray(np.einsum("rt,rt...->t...", weights.reshape(-1, periods), values), dtype=float)
+        return np.asarray(np.einsum("rt,rt...->t...", self._by_region(weights), values), dtype=float)
 
 
 def _over(piece: Piece, by_cell: Floats, running: list[Floats]) -> Floats:

@@ -53,10 +53,12 @@ class Cox(Learner):
 def _identified(likelihood: Breslow, information: Floats) -> tuple[Bools, Bools]:
     """The columns that can be estimated, and those that only the baseline rate makes redundant."""
     visits = likelihood.per_period
-    means = likelihood.origin + likelihood.risk(np.zeros(len(information))).mean
+    offsets = likelihood.risk(np.zeros(len(information))).mean
+    means = likelihood.origin + offsets
     overall = visits @ means / visits.sum()
     gram = information + (means - overall).T @ ((means - overall) * visits[:, None])
-    sizes = np.diag(gram) + 1e-10 * visits.sum() * overall**2
+    # A column is measured against all that was subtracted from it, or rounding would pass for information.
+    sizes = np.diag(gram) + visits @ offsets**2 + 1e-10 * visits.sum() * overall**2
     free = independent(information, sizes)
     return free, independent(gram, sizes) & ~free
 

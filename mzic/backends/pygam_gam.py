@@ -11,6 +11,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from mzic.arrays import Floats
+from mzic.backends.families import FAMILIES
 from mzic.backends.gam import identified, left_out
 from mzic.backends.newton import Solution
 from mzic.backends.protocol import Fitted, Learner, Task, optional
@@ -21,7 +22,7 @@ from mzic.formula.design import Design
 from mzic.formula.layout import Layout
 from mzic.panel.study.reading import reader
 
-_FAMILIES = {"class": ("binomial", "logit"), "amount": ("poisson", "log"), "number": ("normal", "identity")}
+_LINKS = {"class": ("binomial", "logit"), "amount": ("poisson", "log"), "number": ("normal", "identity")}
 
 _SOFTEN = 1e-7
 """Responses are drawn this far in from 0 and 1. Under separation pygam would otherwise return NaN."""
@@ -133,9 +134,13 @@ class _Problem:
             response = response / (np.abs(response).mean() or 1) + _SOFTEN * (self.task.kind == "amount")
         if len(response) <= sum(term.n_coefs for term in terms):
             raise EstimationError(f"{len(response)} rows are too few for its coefficients. Lower k, or drop terms.")
-        distribution, link = _FAMILIES[self.task.kind]
+        distribution, link = _LINKS[self.task.kind]
         terms_list = reduce(add, terms, pygam.terms.TermList())
         model = pygam.GAM(terms_list, distribution=distribution, link=link, fit_intercept=False, tol=1e-7)
+        # Its steps are not damped, and from its own start they diverge on responses near 0 or 1.
+        columns = terms_list.compile(features[self.task.train]).build_columns(features[self.task.train]).toarray()
+        level = FAMILIES[self.task.kind].link(response.mean(keepdims=True))
+        model.coef_ = np.linalg.lstsq(columns.T @ columns, columns.sum(axis=0) * level, rcond=1e-10)[0]
         try:
             model.fit(features[self.task.train], response, weights)
         except pygam.utils.OptimizationError:
