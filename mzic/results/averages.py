@@ -5,7 +5,7 @@ from itertools import combinations
 from typing import Protocol
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from mzic.arrays import Bools, Floats, chunks
 from mzic.errors import SpecError, listing
@@ -34,8 +34,17 @@ class Key:
 class FromData:
     evidence: Evidence
     among: Bools | None = None
+    _kept: dict[tuple[Key, frozenset[tuple[str, float]]], Floats] = field(factory=dict, init=False)
 
     def mean(self, key: Key, block: Block, given: Mapping[str, float]) -> Floats:
+        """Along a list of values in `at`, the blocks that do not read them are averaged only once."""
+        read = {name for factor in block.factors for variable in factor.variables for name in variable.names}
+        case = key, frozenset(each for each in given.items() if each[0] in read)
+        if case not in self._kept:
+            self._kept[case] = self._mean(key, block, given)
+        return self._kept[case]
+
+    def _mean(self, key: Key, block: Block, given: Mapping[str, float]) -> Floats:
         equation, layout = self.evidence.root.equation, Layout((block,))
         chosen = exposed(self.evidence, key.exposure)
         places = np.flatnonzero(chosen if self.among is None else chosen & self.among)

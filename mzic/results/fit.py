@@ -16,6 +16,7 @@ from mzic.results.averages import Averages, FromData, Stored
 from mzic.results.diagnostics import Diagnostics, diagnose
 from mzic.results.evidence import Evidence
 from mzic.results.nuisance import Nuisance, needs_data
+from mzic.results.ranges import range_of
 from mzic.results.record import Record
 from mzic.results.sensitivity import Sensitivity, sensitivity_of
 from mzic.results.summary import Page, summary_of
@@ -31,6 +32,7 @@ class Digest:
     averages: Stored
     diagnostics: Diagnostics
     coefficients: Mapping[str, pd.DataFrame | None]
+    ranges: Mapping[str, list[float]]
 
 
 @frozen(eq=False, repr=False)
@@ -183,4 +185,9 @@ class Fit:
         with one_thread():
             averages = Stored.of(self._record, self._averages)
         coefficients = {role: nuisance._coefficients() for role, nuisance in self.nuisances.items()}
-        return Digest(averages, self.diagnostics()._anonymous(), coefficients)
+        ranges = {name: self._range(name) for name in effects.modifiers(self._record)}
+        return Digest(averages, self.diagnostics()._anonymous(), coefficients, ranges)
+
+    def _range(self, modifier: str) -> list[float]:
+        source = self._source
+        return source.ranges[modifier] if isinstance(source, Digest) else range_of(self._record, source, modifier)

@@ -23,6 +23,7 @@ from mzic.results.averages import Key, Stored
 from mzic.results.diagnostics import Diagnostics
 from mzic.results.fit import Digest, Fit
 from mzic.results.output import write_text
+from mzic.results.privacy import without_ids
 from mzic.results.record import Addend, Quantity, Record
 
 FORMAT = "mzic fit"
@@ -47,6 +48,7 @@ def save(record: Record, digest: Digest, path: str | os.PathLike[str], inputs: I
     variables.sort(key=lambda variable: len(variable.parts))
     content = {
         **{name: getattr(record, name) for name in (*_PLAIN, *_LISTS)},
+        "notes": without_ids(record.notes),
         "estimates": record.estimates,
         "covariance": record.covariance,
         "freedom": None if np.isinf(record.freedom) else record.freedom,
@@ -64,6 +66,7 @@ def save(record: Record, digest: Digest, path: str | os.PathLike[str], inputs: I
             }
             for key, mean in digest.averages.means.items()
         ],
+        "ranges": digest.ranges,
         "warnings": digest.diagnostics.warnings,
         "diagnostics": {name: _table_out(table) for name, table in digest.diagnostics.tables.items()},
         "nuisances": {
@@ -123,7 +126,8 @@ def _fit_in(saved: _Json) -> Fit:
     }
     tables = {name: _table_in(table) for name, table in saved["diagnostics"].items()}
     coefficients = {role: table and _table_in(table) for role, table in saved["nuisances"].items()}
-    return Fit(record, Digest(Stored(means), Diagnostics(tuple(saved["warnings"]), tables), coefficients))
+    diagnostics = Diagnostics(tuple(saved["warnings"]), tables)
+    return Fit(record, Digest(Stored(means), diagnostics, coefficients, saved["ranges"]))
 
 
 def _variable_out(variable: Variable, every: list[Variable]) -> _Json:
