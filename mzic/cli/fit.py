@@ -1,0 +1,68 @@
+"""`mzic fit`."""
+
+import os
+from argparse import Namespace
+from itertools import combinations
+
+from mzic.cli import formats
+from mzic.cli.inputs import FILES, by_name, fit_options, given, model_of, panel_of
+from mzic.cli.messages import Messages
+from mzic.errors import DataError, SpecError
+from mzic.formula.syntax import number_label
+from mzic.results.output import check_target
+from mzic.sweeps import sweep
+
+
+def run(arguments: Namespace, messages: Messages) -> int:
+    _check_combinations(arguments)
+    _check_outputs(arguments)
+    model, options, values = model_of(arguments), fit_options(arguments), by_name("--sweep", arguments.sweep)
+    panel = panel_of(arguments, messages)
+    if values:
+        swept = sweep(model, panel, values, **options).fits
+        fits = {point if isinstance(point, tuple) else (point,): fit for point, fit in swept.items()}
+    else:
+        fit = model.fit(panel, **options)
+        fits = {(): getattr(fit, arguments.view)() if arguments.view else fit}
+
+    results = formats.Results(tuple(values), fits, arguments.adjust, arguments.sensitivity, arguments.effects)
+    said = {
+        "note": {point: fit._record.notes for point, fit in fits.items()},
+        "warning": {point: fit.diagnostics().warnings for point, fit in fits.items()},
+    }
+    text = getattr(formats, f"as_{arguments.format}")(results)
+    # The files come first, so that a reader who closes the pipe early does not lose them.
+    if arguments.save is not None:
+        fits[()].save(arguments.save)
+    if arguments.report is not None:
+        fits[()].report(arguments.report)
+    try:
+        print(text, flush=True)
+    finally:
+        for kind, by_point in said.items():
+            for point, texts in by_point.items():
+                where = ", ".join(f"{name}={number_label(value)}" for name, value in zip(values, point, strict=True))
+                for each in texts:
+                    everywhere = all(each in others for others in by_point.values())
+                    messages.say(kind, each if everywhere else f"at {where}: {each}")
+    return 0
+
+
+def _check_combinations(arguments: Namespace) -> None:
+    view = arguments.view and arguments.view.replace("_", "-")
+    if arguments.sweep and (single := [*given(arguments, "report", "save"), *filter(None, [view])]):
+        raise SpecError(f"--sweep cannot be combined with --{single[0]}, which is for one fit. Run them separately.")
+    if arguments.sensitivity and view == "margins":
+        raise SpecError("--sensitivity cannot be combined with --margins: the confounding has no split. Drop one.")
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    inputs = [arguments.spec, *map(os.path.expanduser, given(arguments, *FILES).values())]
+    targets = [check_target(path, inputs) for path in given(arguments, "report", "save").values()]
+    for target in targets:
+        special = target.exists() and not target.is_file()
+        if not os.access(target if special else target.resolve().parent, os.W_OK):
+            raise DataError(f"cannot write {target}: permission denied. Choose another folder.")
+    for one, other in combinations(targets, 2):
+        if os.path.normcase(one.resolve()) == os.path.normcase(other.resolve()):
+            raise DataError(f"--report and --save both name {one}. Give each its own file.")

@@ -1,0 +1,36 @@
+"""Notes, warnings and errors on standard error: each once, and in terms of flags."""
+
+import re
+import sys
+from collections.abc import Iterable
+
+_AS_FLAGS = {
+    r"`(\w+)`(?=(?: and `\w+`)? options?\b)": r"--\1",
+    r"""\b(cluster|estimator|scale|vcov)=(["'])(.*?)\2""": r"--\1 \3",
+    r"\b(cluster|folds)=(?=[\s,.\d])": r"--\1 ",
+    r"(--\w+) (?=[\s,.])": r"\1",
+    r"\b(margins|sensitivity)\(\)": r"--\1",
+    r"\bper_period\(\)": "--per-period",
+}
+
+
+def in_flags(text: str) -> str:
+    """The library names its options as Python has them. Later lines quote the spec, and stay as they are."""
+    first, newline, rest = text.partition("\n")
+    for pattern, flag in _AS_FLAGS.items():
+        first = re.sub(pattern, flag, first)
+    return first + newline + rest
+
+
+class Messages:
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def say(self, kind: str, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            print(f"{kind}: {in_flags(text)}", file=sys.stderr)
+
+    def say_all(self, kind: str, texts: Iterable[str]) -> None:
+        for text in texts:
+            self.say(kind, text)
