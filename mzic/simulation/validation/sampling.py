@@ -1,0 +1,172 @@
+"""Draws a study from its laws, one period at a time.
+
+Each period's variables are read before its visits exist, so a history function that looked at the present
+would give the fit other values than it gave the laws.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from attrs import evolve, frozen
+from scipy.special import expit
+
+from mzic.arrays import Floats, Ints
+from mzic.panel.data import Data, Table, Values
+from mzic.panel.panel import Panel
+from mzic.panel.study.timeline import Rows, Timeline
+from mzic.panel.study.variables import Column
+from mzic.simulation.validation.assignment import Assignment
+from mzic.simulation.validation.laws import Laws
+
+
+@frozen(eq=False)
+class Sample:
+    """A drawn study, and what was true at each visit within its calendar."""
+
+    data: Data
+    keys: Ints
+    """Sorted: `subject * periods + period`."""
+    true: Mapping[str, Floats]
+    """By role, visits first: the propensities, the log rate less its baseline, h, and `Laws.effect`."""
+    capped: float
+    """The share of probabilities and means that had to be cut off, against the spec."""
+
+    @property
+    def panel(self) -> Panel:
+        panel = Panel.__new__(Panel)
+        panel._data = self.data
+        return panel
+
+    def at(self, role: str, visits: Rows) -> Floats:
+        return self.true[role][np.searchsorted(self.keys, visits.subject * len(self.data.periods) + visits.period)]
+
+
+def draw(data: Data, assignment: Assignment, laws: Laws, random: np.random.Generator) -> Sample:
+    """Keeps the covariates and the visits before the calendar. Draws treatment, visits and outcomes."""
+    data, columns = _rewritable(data, assignment)
+    before = data.visited < 0
+    data = evolve(data, visitor=data.visitor[before], visited=data.visited[before], outcomes=data.outcomes[before])
+    periods, luck = len(data.periods), assignment.luck(random)
+    unwritten = {column: np.ones(len(values), dtype=bool) for column, values in columns.items()}
+
+    def assign(rows: Rows) -> Floats:
+        expected = assignment.expected(laws, rows)
+        picked = assignment.draw(laws, rows, expected, luck, random)
+        for column, values in columns.items():
+            places = column.positions(rows)
+            new = unwritten[column][places]
+            values[places[new]], unwritten[column][places] = assignment.pool[column][picked[new]], False
+        return expected
+
+    regional, by_cell = assignment.bound.regional, np.zeros((len(data.listed), max(len(assignment.arms) - 1, 1)))
+    if regional:
+        listed = np.flatnonzero(data.listed)
+        in_turn = bool(assignment.bound.history("treat"))
+        for cells in (listed[listed % periods == t] for t in range(periods)) if in_turn else [listed]:
+            by_cell[cells] = assign(Timeline(data).cells(cells))
+
+    found, capped, rows_in_all = [], 0.0, 0
+    for period in range(periods):
+        rows = _at_risk(data, period)
+        if regional:
+            expected = by_cell[rows.cell]
+        else:
+            expected, rows = assign(rows), _at_risk(data, period)
+        rate = np.zeros(len(rows)) if laws.visit is None else laws.visit.at(rows)[0, :, 0]
+        chance = rate if laws.visit is None else rate + laws.baseline[period]
+        came = -random.exponential(size=len(rows)) <= chance
+        visits = rows[came]
+        outcomes, mean, effect, cut = _outcomes(laws, visits, assignment.exposure(laws, visits), random)
+        found.append((visits.subject * periods + period, expected[came], rate[came], mean, effect))
+        capped, rows_in_all = capped + (chance > 0).sum() + cut, rows_in_all + len(rows)
+        places = np.searchsorted(data.visitor, visits.subject, side="right")
+        data = evolve(
+            data,
+            visitor=np.insert(data.visitor, places, visits.subject),
+            visited=np.insert(data.visited, places, period),
+            outcomes=np.insert(data.outcomes, places, outcomes, axis=0),
+        )
+    keys, *true = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(keys)
+    by_role = {role: each[order] for role, each in zip(("treat", "visit", "outcome", "effect"), true, strict=True)}
+    return Sample(data, keys[order], by_role, float(capped / rows_in_all))
+
+
+def _at_risk(data: Data, period: int) -> Rows:
+    if data.records is None:
+        subjects = np.flatnonzero((data.entry <= period) & (period < data.exit))
+    else:
+        subjects = data.records.subject[data.records.period == period]
+    if not len(data.visitor):
+        # History functions need a log that is not empty. A visit in the last period is in nobody's past.
+        last = np.array([len(data.periods) - 1])
+        data = evolve(data, visitor=0 * last, visited=last, outcomes=np.ones((1, len(data.categories))))
+    return Rows(Timeline(data), subjects, np.full(len(subjects), period))
+
+
+def _outcomes(
+    laws: Laws, visits: Rows, exposure: Floats, random: np.random.Generator
+) -> tuple[Floats, Floats, Floats, int]:
+    """The outcomes, their untreated means and the effects, visits first; and how many visits hit a bound."""
+    odds, level = laws.outcome.at(visits).T
+    effect = laws.effect.at(visits).swapaxes(0, 1)
+    blocks, untreated = exposure.shape[1], expit(odds)
+    on_buying, on_amount = (np.einsum("ikb,ib->ik", each, exposure) for each in np.split(effect, [blocks], axis=2))
+    chance, regions = untreated * np.exp(on_buying), len(visits.timeline.data.regions)
+    shock = laws.shock * random.standard_normal((regions, len(laws.shock)))[visits.region]
+    if laws.multiplies:
+        level = np.exp(np.minimum(level, 100))
+        baseline, mean = untreated * level, level * np.exp(np.minimum(on_amount, 100))
+        noise = random.gamma(laws.noise**-2, laws.noise**2, mean.shape) * np.exp(shock - laws.shock**2 / 2)
+        amounts = np.minimum(mean, laws.ceiling) * noise
+    else:
+        baseline, mean = level, level + on_amount
+        amounts = (np.clip(mean, -laws.ceiling, laws.ceiling) + shock) / chance
+        amounts += laws.noise * random.standard_normal(mean.shape)
+    cut = ((chance > 1) | (np.abs(mean) > laws.ceiling)).any(axis=1).sum()
+    return amounts * (random.random(mean.shape) < chance), baseline, effect, int(cut)
+
+
+@frozen(eq=False)
+class _Rewritten:
+    """A table in which some columns have new values, which may still change."""
+
+    table: Table
+    columns: Mapping[str, tuple[Floats, tuple[str, ...] | None]]
+
+    @property
+    def title(self) -> str:
+        return self.table.title
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.table.names
+
+    def find(self, name: str) -> str | None:
+        return self.table.find(name)
+
+    def values(self, name: str) -> Values:
+        if name not in self.columns:
+            return self.table.values(name)
+        numbers, labels = self.columns[name]
+        if labels is None:
+            return numbers.copy()
+        return pd.Categorical.from_codes(np.nan_to_num(numbers, nan=-1).astype(int), list(labels))
+
+    def locate(self, positions: Ints) -> str:
+        return self.table.locate(positions)
+
+
+def _rewritable(data: Data, assignment: Assignment) -> tuple[Data, dict[Column, Floats]]:
+    columns = {}
+    for column in assignment.pool:
+        values = column.table(data).values(column.name)
+        columns[column] = np.array(values.codes if isinstance(values, pd.Categorical) else values, dtype=float)
+
+    def rewritten(table: Table, home: str) -> Table:
+        return _Rewritten(table, {c.name: (values, c.labels) for c, values in columns.items() if c.home == home})
+
+    records = data.records and evolve(data.records, table=rewritten(data.records.table, "records"))
+    tables = {"calendar": rewritten(data.calendar, "calendar"), "baseline": rewritten(data.baseline, "baseline")}
+    return evolve(data, **tables, records=records, log=None, notes=(), negative=None), columns

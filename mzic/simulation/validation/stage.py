@@ -1,0 +1,78 @@
+"""A stage: covariates and laws under which a spec is true, from which any number of studies can be drawn."""
+
+import numpy as np
+from attrs import frozen
+
+from mzic.backends.known import Known
+from mzic.backends.registry import resolve
+from mzic.errors import SpecError
+from mzic.formula.spec import Spec, parse
+from mzic.model import Model, fit_sharing
+from mzic.options import Options
+from mzic.panel.data import Data
+from mzic.panel.panel import Panel
+from mzic.panel.study.study import Study
+from mzic.parallel import one_thread
+from mzic.simulation.validation.assignment import Assignment
+from mzic.simulation.validation.designed import designed
+from mzic.simulation.validation.fitted import fitted
+from mzic.simulation.validation.invention import Recipe, invent, panel_of
+from mzic.simulation.validation.laws import Laws
+from mzic.simulation.validation.sampling import Sample, draw
+
+_PILOTS = 2
+"""History variables follow the laws, and the laws are scaled to the history variables: a few rounds settle both."""
+
+
+@frozen(eq=False)
+class Stage:
+    data: Data
+    assignment: Assignment
+    laws: Laws
+    seed: int
+
+    @classmethod
+    def invented(cls, model: Model, truth: Model | None, recipe: Recipe, cluster: str | None) -> "Stage":
+        spec, known = _true_spec(model, truth)
+        with one_thread():
+            data = panel_of(invent([spec, model._spec | _known_columns(model)], recipe, cluster))._data
+            noise, multiplies = Study.of(spec, data), model.scale == "ratio"
+            assignment, laws = Assignment.of(noise, None, known), designed(noise, noise, recipe, multiplies)
+            for pilot in range(_PILOTS):
+                sample = draw(data, assignment, laws, np.random.default_rng([recipe.seed, 3, pilot]))
+                laws = designed(noise, Study.of(spec, sample.data), recipe, multiplies)
+        return cls(data, assignment, laws, recipe.seed)
+
+    @classmethod
+    def like(cls, panel: Panel, model: Model, truth: Model | None, seed: int, cluster: str | None) -> "Stage":
+        spec, known = _true_spec(model, truth)
+        plain = Model(str(parse("visit ~ 1") | spec), scale=model.scale)
+        evidence = fit_sharing(plain, panel, Options(cluster=cluster, vcov="sandwich"), {})._data("check()")
+        with one_thread():
+            return cls(panel._data, Assignment.of(evidence.study, evidence.clusters, known), fitted(evidence), seed)
+
+    def sample(self, number: int) -> Sample:
+        with one_thread():
+            return draw(self.data, self.assignment, self.laws, np.random.default_rng([self.seed, 4, number]))
+
+
+def _true_spec(model: Model, truth: Model | None) -> tuple[Spec, Known | None]:
+    """The model's statements, with those of `truth` in their place; and the propensity, if it is a known one."""
+    if truth is not None and truth.scale != model.scale:
+        raise SpecError(f'truth has scale="{truth.scale}" and the model has "{model.scale}". Give both the same.')
+    richer, treat = parse() if truth is None else truth._spec, resolve(model.learners)["treat"]
+    own = model._spec | _known_columns(model)
+    follows = "treat" not in richer.formulas and (treat.formula() != "1" or "treat" not in own.formulas)
+    known = treat if isinstance(treat, Known) and follows else None
+    return parse("treat ~ 1", "outcome ~ 1", "effect ~ 1") | own | richer, known
+
+
+def _known_columns(model: Model) -> Spec:
+    formulas = {role: each.formula() for role, each in resolve(model.learners).items()}
+    columns = {role: formula for role, formula in formulas.items() if formula not in (None, "1")}
+    if others := [role for role in columns if role != "treat"]:
+        raise SpecError(
+            f"check() cannot be combined with a Known column for {others[0]}: it draws new visits and outcomes, "
+            "which that column knows nothing of. Check the learner that made the column."
+        )
+    return parse(*(f"{role} ~ {formula}" for role, formula in columns.items()))
