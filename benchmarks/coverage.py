@@ -85,4 +85,4 @@ def targets(table):
 
 
 if __name__ == "__main__":
-    main(__doc__, measure, summarise, targets, replicates=2000)
+    main(__doc__, measure, summarise, targets, replicates=1000)

@@ -201,6 +201,8 @@ def _summarised(rows: pd.DataFrame, cells: list[tuple[str, str, str]], replicate
     # A cell that failed every time still has its rows.
     found, terms = mean.index.tolist(), rows["term"].unique()
     index = [key for cell in cells for key in [k for k in found if k[:-1] == cell] or [(*cell, term) for term in terms]]
-    table = pd.DataFrame(columns).reindex(pd.MultiIndex.from_tuples(index, names=keys))
+    # Levels in the order given count as sorted, so that slicing draws no warning from pandas.
+    codes, levels = zip(*(pd.Index(level).factorize() for level in zip(*index, strict=True)), strict=True)
+    table = pd.DataFrame(columns).reindex(pd.MultiIndex(levels, codes, names=keys))
     scored = groups.size().reindex(table.index, fill_value=0)
     return table.assign(replicates=scored, failed=replicates - scored)

@@ -1,0 +1,110 @@
+"""Small seeded runs of the accuracy benchmarks. Each limit is 4 Monte Carlo errors, as there are many figures."""
+
+import numpy as np
+import pytest
+
+import mzic
+from benchmarks import coverage, extensions, paper_tables
+from benchmarks.worlds import PSI, Shop, paper_margins
+
+ERRORS = 4
+REPLICATES = 40
+
+
+def assert_unbiased(table):
+    assert (table["failed"] == 0).all()
+    assert (table["bias"].abs() < ERRORS * table["bias_mcse"]).all()
+
+
+def assert_calibrated(table, std_error="std_error", covered="coverage"):
+    """Over the terms together. They are correlated, so they count as no more than three independent ones."""
+    draws = 3 * REPLICATES
+    assert np.log(table[std_error] / table["ssd"]).mean() == pytest.approx(0, abs=ERRORS / np.sqrt(2 * draws))
+    assert table[covered].mean() > 95 - ERRORS * np.sqrt(95 * 5 / draws)
+
+
+@pytest.fixture(scope="module")
+def first_table():
+    return paper_tables.measure(REPLICATES, 1, studies=[("P1", 200, 100)])
+
+
+def test_the_published_tables_are_whole():
+    table = paper_tables.published()
+    assert table.index.is_unique
+    assert table.groupby(paper_tables.STUDY).size().tolist() == [240] * 4
+
+
+def test_doubly_robust_cells_match_the_paper(first_table):
+    valid = first_table.query("valid and estimator == 'dr'")
+    assert len(valid) == 50
+    assert_unbiased(valid)
+    assert_calibrated(valid.assign(ssd=valid["paper_std_error"]))
+    assert_calibrated(valid, "jackknife_std_error", "jackknife_coverage")
+    assert 1 < (valid["jackknife_width"] / valid["width"]).mean() < 1.08
+
+
+def test_singly_robust_estimators_fail_where_the_papers_do(first_table):
+    single = first_table.query("estimator != 'dr'")
+    fails = single["paper_bias"].abs() >= paper_tables.PLAIN_FAILURE
+    assert not single["valid"][fails].any()
+    # The paper's wrong visit model was not refitted, which moves its bias by up to 4.
+    assert ((single["bias"] - single["paper_bias"]).abs() < ERRORS * single["bias_mcse"] + 4).all()
+
+
+def test_the_targets_accept_the_papers_estimates_and_refuse_worse_ones(first_table):
+    def missed(**columns):
+        table = first_table.assign(bias=first_table["paper_bias"], ssd=first_table["paper_ssd"], jackknife_coverage=95)
+        return [target.name for target in paper_tables.targets(table.assign(**columns)) if not target.met]
+
+    assert missed() == []
+    assert len(missed(ssd=1.2 * first_table["paper_ssd"])) == 2
+    assert len(missed(bias=-first_table["paper_bias"])) == 2
+    assert len(missed(jackknife_coverage=91)) == 3
+
+
+@pytest.mark.parametrize("name", [name for name in extensions.ESTIMATES if not name.startswith("margins")])
+def test_estimates_past_the_paper_are_unbiased_and_cover(name):
+    table = extensions.measure(REPLICATES, 1, {name: extensions.ESTIMATES[name]})
+    assert_unbiased(table)
+    assert_calibrated(table)
+
+
+@pytest.mark.parametrize("name", ["weekly treatment", "one region, wrong outcome model", "treatment per subject"])
+def test_the_advised_variance_covers_in_hard_settings(name):
+    setting = coverage.SETTINGS[name]
+    cluster, vcov = setting.advice
+    table = coverage.measure(REPLICATES, 1, {name: coverage.Setting(setting.world, (cluster,))}).xs(vcov, level="vcov")
+    assert_unbiased(table)
+    assert_calibrated(table)
+
+
+def test_simultaneous_intervals_cover_together():
+    name = "max-t, 40 periods"
+    row = coverage.measure(REPLICATES, 1, {name: coverage.SETTINGS[name]}).xs("jackknife", level="vcov").iloc[0]
+    assert row["coverage"] > 95 - ERRORS * np.sqrt(95 * 5 / REPLICATES)
+
+
+@pytest.mark.parametrize("setting", ["P1", "P2"])
+def test_margins_recover_both_parts_of_the_papers_effect(setting):
+    world = paper_margins(setting, seed=0, subjects=10_000)
+    fit = world.model.fit(world.panel).margins()
+    assert ((fit.coef - world.truth).abs() < ERRORS * fit.se).all()
+    assert (ERRORS * fit.se).median() < 0.05, "too noisy to tell the parts apart"
+
+
+def test_sensitivity_undoes_planted_confounding_at_its_strength():
+    world = Shop(subjects=2000, regions=100, hidden=0.25)(seed=0)
+    fit = world.model.fit(world.panel)
+    undone = fit.sensitivity().at(0.25)
+    assert ((fit.coef - PSI) / fit.se).filter(like="cat").min() > ERRORS
+    assert ((undone.coef - PSI).abs() < ERRORS * undone.se).all()
+
+
+def test_the_sampled_world_is_biased_without_its_weights(monkeypatch):
+    from_periods = mzic.Panel.from_periods
+    monkeypatch.setattr(
+        mzic.Panel, "from_periods", lambda table, **options: from_periods(table, **options | {"weights": None})
+    )
+    world = Shop(subjects=10_000, regions=None, periods=30, sampled=True)(seed=0)
+    fit = world.model.fit(world.panel)
+    assert ((fit.coef - PSI) / fit.se).filter(like="cat").min() > ERRORS
