@@ -12,7 +12,7 @@ _RIDGE = 1e-11
 """A penalty of this share of the starting information. It costs no digit that is reported, and under
 separation it stops the fit at probabilities within about 1e-9 of 0 or 1."""
 
-_TOLERANCE = 1e-13
+_TOLERANCE = 1e-15
 _SMOOTHING_ROUNDS = 25
 
 
@@ -24,6 +24,7 @@ class Quadratic:
     score: Floats
     information: Floats
     pearson: float = 0.0
+    """Needed only if the dispersion is unknown."""
 
 
 @frozen(eq=False)

@@ -71,9 +71,10 @@ class WorkingModel:
         half = lapack.dtrtri(root, lower=True)[0]
         inverse = half.T @ half
         coefficients = inverse @ self.moment
-        misfit = max(self.squares - coefficients @ self.moment, 1e-12 * self.squares, 1e-100)
-        freedom = None if rows is None else max(rows - int((~penalised).sum()), 1)
-        dispersion = 1 if freedom is None else misfit / freedom
+        misfit, freedom, dispersion = self.squares - coefficients @ self.moment, None, 1.0
+        if rows is not None:
+            misfit, freedom = max(misfit, 1e-12 * self.squares, 1e-100), max(rows - int((~penalised).sum()), 1)
+            dispersion = misfit / freedom
 
         pulls = each * coefficients
         roughness = pulls @ coefficients / dispersion

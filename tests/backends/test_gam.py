@@ -110,7 +110,7 @@ def test_reml_criterion_is_the_marginal_likelihood_and_has_those_derivatives(row
     random = np.random.default_rng(0)
     x, y = random.normal(size=(60, 6)), random.normal(size=60)
     penalties = np.array([[0, 0, 1, 2, 0, 3], [0, 0, 0, 1, 4, 1.0]])
-    model = WorkingModel.at(np.zeros(6), x.T @ y, x.T @ x, y @ y, penalties)
+    model = WorkingModel.at(np.zeros(6), x.T @ y, x.T @ x, y @ y if rows else 0, penalties)
 
     def textbook(logs):
         """The mixed model in which penalised coefficients are random."""
