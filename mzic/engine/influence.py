@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from mzic.arrays import Floats, Ints, chunks, solve_scaled, summing
+from mzic.arrays import Floats, Ints, chunks, summing
 from mzic.engine.equation import Evaluation
 from mzic.errors import EstimationError, listing
 
@@ -41,17 +41,17 @@ def of_pooled_mean(residual: Floats, weights: Floats, cluster: Ints, count: int)
     return lambda block, columns, scale: np.outer(moved[:, block], scale @ columns)
 
 
-def sandwich(root: Evaluation, sums: Floats) -> Floats:
-    """J^-1 U_g."""
-    return solve_scaled(root.value_and_slope[1], sums.T).T
+def cluster_influence(
+    root: Evaluation, sums: Floats, cluster: Ints, labels: Sequence[str], *, leave_out: bool
+) -> Floats:
+    """J^-1 U_g or, to `leave_out`, (J - J_g)^-1 U_g: one Newton step to the estimate without cluster g, reversed.
 
-
-def jackknife(root: Evaluation, sums: Floats, cluster: Ints, labels: Sequence[str]) -> Floats:
-    """(J - J_g)^-1 U_g: one Newton step towards the estimate without cluster g, with the sign turned."""
+    Where J - J_g is singular, the root makes that cluster's U_g 0, and neither form sees any variance.
+    """
     effect, slope = root.equation.effect, root.value_and_slope[1]
     size = np.sqrt(np.abs(np.diag(slope)))
     inverse = np.linalg.inv(slope / np.outer(size, size))
-    result = sandwich(root, sums) * size
+    result = sums @ (inverse / size).T
     for some, parts in _cluster_slopes(root, cluster, len(sums)):
         # The nudge turns an exactly singular matrix into a huge inverse, which names the terms.
         inflation = np.linalg.inv((1 + 1e-13) * np.eye(effect.size) - inverse @ (parts / np.outer(size, size)))
@@ -63,8 +63,10 @@ def jackknife(root: Evaluation, sums: Floats, cluster: Ints, labels: Sequence[st
                 f"too few clusters for the variance of {listing(terms)}: all that is known of it comes from "
                 f"cluster {labels[some.start + g]}. Drop or share it in `effect ~`, or choose a finer cluster=."
             )
-        result[some] = np.einsum("gjk,gk->gj", inflation, result[some])
-    return np.asarray(result / size)
+        if leave_out:
+            result[some] = np.einsum("gjk,gk->gj", inflation, result[some])
+    result /= size
+    return np.asarray(result)
 
 
 def _cluster_slopes(root: Evaluation, cluster: Ints, count: int) -> Iterator[tuple[slice, Floats]]:

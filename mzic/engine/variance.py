@@ -6,7 +6,7 @@ import numpy as np
 
 from mzic.arrays import Floats, Ints
 from mzic.engine.equation import Evaluation
-from mzic.engine.influence import jackknife, sandwich
+from mzic.engine.influence import cluster_influence
 
 
 class Sandwich:
@@ -16,7 +16,7 @@ class Sandwich:
     ordered = False
 
     def influence(self, root: Evaluation, sums: Floats, cluster: Ints, labels: Sequence[str]) -> Floats:
-        return sandwich(root, sums)
+        return cluster_influence(root, sums, cluster, labels, leave_out=self.corrected)
 
     def covariance(self, influence: Floats) -> Floats:
         return influence.T @ influence
@@ -31,9 +31,6 @@ class Sandwich:
 
 class Jackknife(Sandwich):
     corrected = True
-
-    def influence(self, root: Evaluation, sums: Floats, cluster: Ints, labels: Sequence[str]) -> Floats:
-        return jackknife(root, sums, cluster, labels)
 
     def freedom(self, clusters: int) -> float:
         return clusters - 1

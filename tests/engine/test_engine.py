@@ -1,0 +1,106 @@
+"""The engine on bare arrays."""
+
+import numpy as np
+import pytest
+from attrs import evolve
+from scipy.optimize import approx_fprime
+
+from mzic import EstimationError
+from mzic.engine import influence
+from mzic.engine.effect import Effect
+from mzic.engine.equation import Equation
+from mzic.engine.scales import SCALES
+from mzic.engine.solver import solve
+from mzic.engine.treatments import Arms
+from mzic.engine.variance import VARIANCES
+from tests import small
+
+ROWS = 600
+
+
+def equation(scale="ratio", blocks=1):
+    """Two categories with a constant each, and one shared slope."""
+    random = np.random.default_rng(0)
+    columns = np.c_[np.ones(ROWS), random.normal(size=ROWS)]
+    places = np.array([[0, 2], [1, 2]]) + 3 * np.arange(blocks)[:, None, None]
+    effect = Effect([columns, columns], places, [f"{name}{b}" for b in range(blocks) for name in ("a", "b", "slope")])
+    exposure = Arms(blocks).exposure(random.integers(blocks + 1, size=ROWS))
+    outcomes = random.gamma(2, size=(2, ROWS)) * (random.random((2, ROWS)) < 0.6)
+    residual = exposure - random.uniform(0.8, 1.2, exposure.shape) / (blocks + 1)
+    return Equation(SCALES[scale], effect, outcomes, exposure, residual, random.uniform(1, 2, ROWS), np.ones((2, ROWS)))
+
+
+def plain_value(eq, psi):
+    total = np.zeros(len(psi))
+    for k, x in enumerate(eq.effect.columns):
+        shift = sum(a * (x @ psi[places[k]]) for a, places in zip(eq.exposure, eq.effect.places, strict=True))
+        removed = eq.outcomes[k] * np.exp(-shift) if eq.scale.name == "ratio" else eq.outcomes[k] - shift
+        for residual, places in zip(eq.residual, eq.effect.places, strict=True):
+            total[places[k]] += x.T @ (eq.weights * residual * (removed - eq.baseline[k]))
+    return total
+
+
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("blocks", [1, 2])
+def test_value_slope_and_root(scale, blocks):
+    eq = equation(scale, blocks)
+    psi = np.linspace(-0.3, 0.4, eq.effect.size)
+    value, slope = eq.at(psi).value_and_slope
+    np.testing.assert_allclose(value, plain_value(eq, psi))
+    np.testing.assert_allclose(slope, -approx_fprime(psi, lambda p: plain_value(eq, p)), atol=1e-3)
+    np.testing.assert_allclose(plain_value(eq, solve(eq).psi), 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("folds", [1, 2])
+def test_a_doses_slope_follows_the_refitted_outcome_model(scale, folds):
+    changes = "treat = dose(heat)", "treat ~ hday", "visit ~ age", "outcome ~ s(age, k=5) + male + week"
+    root = small.model(*changes, scale=scale).fit(small.panel(subjects=80), folds=folds)._source.root
+    numeric = -approx_fprime(root.psi, lambda psi: root.equation.at(psi).value_and_slope[0], 1e-5)
+    np.testing.assert_allclose(root.value_and_slope[1], numeric, atol=1e-4 * np.abs(numeric).max())
+    np.testing.assert_allclose(root.value_and_slope[0], 0, atol=1e-8 * np.abs(numeric).max())
+
+
+@pytest.mark.parametrize("log_ratio", [-12, 12])
+def test_a_root_far_from_zero(log_ratio):
+    eq = equation()
+    moved = evolve(eq, outcomes=eq.outcomes * np.exp(log_ratio * eq.exposure))
+    np.testing.assert_allclose(solve(moved).psi - solve(eq).psi, [log_ratio, log_ratio, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize("blocks", [1, 2])
+@pytest.mark.parametrize("at_once", [1 << 22, 100])
+def test_the_jackknife_leaves_each_cluster_out(blocks, at_once, monkeypatch):
+    """On the difference scale the equation is linear, so its one Newton step is the whole refit."""
+    monkeypatch.setattr(influence, "_NUMBERS_AT_ONCE", at_once)
+    eq, cluster = equation("difference", blocks), np.arange(ROWS) % 25
+    root = solve(eq)
+    found = VARIANCES["jackknife"].influence(root, influence.cluster_sums(root, cluster, 25, {}), cluster, [""] * 25)
+    refits = [solve(evolve(eq, weights=eq.weights * (cluster != g))).psi for g in range(25)]
+    np.testing.assert_allclose(found, root.psi - refits, atol=1e-10)
+
+
+@pytest.mark.parametrize("vcov", VARIANCES)
+def test_a_term_that_rests_on_one_cluster_is_named(vcov):
+    eq, cluster = equation(), np.arange(ROWS) % 5
+    columns = np.c_[np.ones(ROWS), cluster == 3]
+    root = solve(evolve(eq, effect=evolve(eq.effect, columns=[columns, columns])))
+    with pytest.raises(EstimationError, match=r"variance of slope0.*cluster d"):
+        VARIANCES[vcov].influence(root, influence.cluster_sums(root, cluster, 5, {}), cluster, "abcde")
+
+
+def test_no_root_names_the_term():
+    eq = equation()
+    outcomes = eq.outcomes.copy()
+    outcomes[1] *= eq.exposure[0]
+    with pytest.raises(EstimationError, match="no root: b0 can grow"):
+        solve(evolve(eq, outcomes=outcomes, baseline=None))
+
+
+def test_hac_is_the_bartlett_weighted_sum_of_products():
+    values, hac = np.random.default_rng(0).normal(size=(50, 2)), VARIANCES["hac"]
+    kernel = np.maximum(1 - np.abs(np.subtract.outer(np.arange(50), np.arange(50))) / hac._window(50), 0)
+    ratio = hac.covariance(values) / (values.T @ kernel @ values)
+    np.testing.assert_allclose(ratio, ratio[0, 0])
+    centring = np.eye(50) - 1 / 50
+    assert ratio[0, 0] == pytest.approx(49 / np.trace(centring @ kernel), rel=0.01)
