@@ -50,8 +50,8 @@ class Spec:
 
 def parse(*texts: str) -> Spec:
     for text in texts:
-        if not isinstance(text, str):
-            raise SpecError(f"a spec is text, not {type(text).__name__}. To read a file, use Model.read(path).")
+        if not isinstance(text, str) or (text.endswith(".mzic") and not set(text) & set("#~=")):
+            raise SpecError(f"expected a spec's text, not {text!r:.80}. To read a file, use Model.read(path).")
     definitions: dict[str, Statement] = {}
     formulas: dict[str, Statement] = {}
     for tokens in statements("\n".join(texts)):
@@ -67,8 +67,7 @@ def parse(*texts: str) -> Spec:
 
 def _statement(tokens: list[Token]) -> Statement:
     if len(tokens) < 2 or tokens[0].kind not in ("name", "quoted") or tokens[1].text not in ("=", "~"):
-        hint = " To read a file, use Model.read(path)." if tokens[-1].text == "mzic" else ""
-        raise tokens[0].span.error(f"expected `name = expression` or a formula such as `effect ~ cat`.{hint}")
+        raise tokens[0].span.error("expected `name = expression` or a formula such as `effect ~ cat`.")
     head, formula = name_of(tokens[0]), tokens[1].text == "~"
     if formula and head.name not in ROLES:
         raise head.span.error(f"there is no formula {head.name!r}. {suggestion(head.name, ROLES)}")

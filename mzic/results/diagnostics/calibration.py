@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mzic.arrays import Floats, Ints
 from mzic.backends.nuisances import Propensity, Visits
@@ -13,17 +14,19 @@ from mzic.results.evidence import Evidence
 
 _BINS = 5
 _SAMPLE = 200_000
+_CHANCE = 5e-5
+_REACH = -special.ndtri(_CHANCE)
 
 _Bins = tuple[Floats, Floats, Floats]
-"""By bin: the observed total, the predicted total, and the standard error of their gap."""
+"""By bin: the observed total, the predicted total, and the largest gap that chance would leave."""
 
 
 def nuisances(evidence: Evidence) -> Finding:
     rows, off = {}, []
-    for name, (observed, predicted, error) in _all_bins(evidence):
+    for name, (observed, predicted, by_chance) in _all_bins(evidence):
         usable = predicted > 1e-6 * np.abs(predicted).sum()
         rows[name] = np.where(usable, observed / np.where(usable, predicted, 1), np.nan)
-        if (np.abs(observed - predicted) > np.maximum(0.15 * np.abs(predicted), 4.5 * error))[usable].any():
+        if (np.abs(observed - predicted) > np.maximum(0.15 * np.abs(predicted), by_chance))[usable].any():
             off.append(name)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["lowest", "2nd", "3rd", "4th", "highest"])
     warning = (
@@ -63,12 +66,16 @@ def _totals(bins: Ints, values: Floats) -> Floats:
 def _binned(residuals: Floats, predicted: Floats, weights: Floats, groups: Ints) -> _Bins:
     """Where values can be negative, ratios are of the distance above the lowest one seen."""
     bins = np.searchsorted(_edges(predicted), predicted)
-    expected = _totals(bins, weights * (predicted - min((predicted + residuals).min(), 0)))
-    gaps = np.bincount(groups * _BINS + bins, weights * residuals, (groups.max() + 1) * _BINS).reshape(-1, _BINS)
+    expected, gaps = (
+        np.bincount(groups * _BINS + bins, weights * each, (groups.max() + 1) * _BINS).reshape(-1, _BINS)
+        for each in (predicted - min((predicted + residuals).min(), 0), residuals)
+    )
+    total, gap = expected.sum(axis=0), gaps.sum(axis=0)
+    freedom = np.maximum(np.count_nonzero(expected, axis=0) - 1, 1)
+    clustered = np.linalg.norm(gaps - expected * gap / np.where(total, total, 1), axis=0)
     # A bin with no event has tiny residuals; the spread that its predictions imply keeps it from looking precise.
-    dispersion = (weights @ residuals**2) / max(expected.sum(), 1e-300) * weights.mean()
-    variance = np.maximum((gaps**2).sum(axis=0), dispersion * np.abs(expected))
-    return expected + gaps.sum(axis=0), expected, np.sqrt(variance)
+    implied = np.sqrt(np.abs(total) * (weights @ residuals**2) / max(total.sum(), 1e-300) * weights.mean())
+    return total + gap, total, np.maximum(-special.stdtrit(freedom, _CHANCE) * clustered, _REACH * implied)
 
 
 def _visit_bins(visits: Visits) -> _Bins:
@@ -82,4 +89,4 @@ def _visit_bins(visits: Visits) -> _Bins:
     edges = _edges(chance) * (1 + 1e-9)
     expected = _totals(np.searchsorted(edges, chance), chance * study.weights(rows)) * size / len(places)
     observed = _totals(np.searchsorted(edges, fit.chance(inputs)), weights)
-    return observed, expected, np.sqrt(expected * (weights @ weights) / weights.sum())
+    return observed, expected, _REACH * np.sqrt(expected * (weights @ weights) / weights.sum())
