@@ -53,7 +53,7 @@ class Record:
 
     spec: str
     settings: Mapping[str, str]
-    """scale, treatment, reference, estimator, cluster, vcov, variance (in words) and seed."""
+    """scale, treatment, reference, estimator, cluster, vcov, variance (in words), seed and weights."""
     learners: Mapping[str, str]
     counts: Mapping[str, int]
     versions: Mapping[str, str]
@@ -87,6 +87,7 @@ def record_of(evidence: Evidence, spec: str, notes: list[str], cautions: list[st
         "vcov": options.vcov,
         "variance": options.variance.describe(clusters.count),
         "seed": str(options.seed),
+        "weights": "none" if study.data.weights is None else "given",
     }
     plans = {role: each.plan for role, each in evidence.learned.items()}
     return Record(

@@ -37,8 +37,9 @@ def canvas(width: float, height: float) -> Figure:
 
 
 def finished(figure: Figure, title: str) -> Figure:
-    width = figure.get_figwidth()
-    figure.suptitle("\n".join(textwrap.fill(line, int(11 * width)) for line in title.split("\n")), fontsize=11)
+    room = int(11 * figure.get_figwidth())
+    even = (textwrap.fill(line, min(room, len(line) // (len(line) // room + 1) + 10)) for line in title.split("\n"))
+    figure.suptitle("\n".join(even), fontsize=11)
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=SMALL)
@@ -71,7 +72,9 @@ def short(name: object, width: int = 34, lines: int = 2) -> str:
     text = "".join(each if each.isprintable() else " " for each in str(name))
     if len(wrapped := textwrap.wrap(text, width)) <= lines:
         return "\n".join(wrapped)
-    return f"{text[: width - 1]}…\n{text[-width:]}" if lines > 1 else f"{text[: width // 2]}…{text[1 - width // 2 :]}"
+    if lines == 1:
+        return f"{text[: width // 2]}…{text[1 - width // 2 :]}"
+    return f"{wrapped[0]}…\n{textwrap.wrap(text[::-1], width)[0][::-1]}"
 
 
 def label_rows(axes: Axes, labels: Sequence[str]) -> None:

@@ -11,7 +11,7 @@ from mzic.errors import SpecError, suggestion
 from mzic.formula.factors import label
 from mzic.options import choice
 from mzic.results.effects import modifiers
-from mzic.results.plots.canvas import canvas, colour, finished, legend, marker, short
+from mzic.results.plots.canvas import GREY, canvas, colour, finished, legend, marker, short
 from mzic.results.plots.estimates import (
     Categories,
     chosen,
@@ -43,8 +43,10 @@ def effect(
 ) -> Figure:
     record = fit._record
     known = modifiers(record)
+    if not known:
+        raise SpecError('plot("effect") needs a modifier, and `effect ~` has none. Add one, or try "forest".')
     if modifier is None:
-        if len(known) != 1:
+        if len(known) > 1:
             raise SpecError(f'plot("effect") needs modifier=, a variable of `effect ~`. {suggestion("", known)}')
         (modifier,) = known
     choice("modifier", modifier, known)
@@ -68,6 +70,8 @@ def effect(
 def sensitivity_plot(sensitivity: "Sensitivity") -> Figure:
     record, table = sensitivity._fit._record, sensitivity.table
     figure, cut = _panels(table, "strength", record.categories, "band")
+    for axes in figure.axes:
+        axes.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
     meaning = f"Strength is the {'log ratio' if record.ratios else 'difference'} that confounding alone would produce"
     figure.supylabel(_upright(measure(record), figure), fontsize=10)
     return finished(figure, f"The effect that is left under hidden confounding, {intervals(table)}\n{meaning}{cut}")

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
@@ -97,10 +98,11 @@ def overlap(fit: "Fit") -> Figure:
     panels = [figure.add_subplot(down, across, place + 1) for place in range(count)]
     for arm, (axes, chance) in enumerate(zip(panels, chances, strict=False), 1):
         if study.bound.kind == "dose":
-            axes.hexbin(chance, study.assigned, gridsize=_BINS, bins="log", mincnt=1, cmap="viridis_r", linewidths=0.2)
+            blues = LinearSegmentedColormap.from_list("blues", ["#b5d6ea", "#00304d"])
+            axes.hexbin(chance, study.assigned, gridsize=_BINS, mincnt=1, cmap=blues, linewidths=0.2)
             axes.axline((chance.mean(), chance.mean()), slope=1, color=GREY, linewidth=0.8)
             axes.set(xlabel="Expected dose", ylabel="Dose")
-            axes.set_title(f"Spread left in the {unit(evidence)}' doses", fontsize=10)
+            axes.set_title(f"Darker is more {unit(evidence)}", fontsize=10)
         else:
             _mirrored(axes, study, chance, arm)
             axes.set_ylabel(f"Share of each arm's {unit(evidence)}", fontsize=9)

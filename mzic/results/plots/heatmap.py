@@ -43,7 +43,7 @@ def heatmap(fit: "Fit", *, categories: Categories = None) -> Figure:
     longest = max(len(line) for label in sides[0][2] for line in label.split("\n"))
     upright = longest > 10 or sum(widths) > 30
     size = margins + min(0.8 * sum(widths), 30) + 0.5, 2.2 + height * rows + 0.06 * longest * upright
-    figure = canvas(max(size[0], 5), size[1])
+    figure = canvas(max(size[0], margins + 3.6, 5), size[1])
     panels = figure.subplots(1, len(sides), width_ratios=widths, squeeze=False)[0]
     for axes, (places, down, across, heading) in zip(panels, sides, strict=True):
         image = _cells(axes, scores[places], marked[places])

@@ -10,6 +10,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from mzic.errors import SpecError
+from mzic.formula.spec import parse
+from mzic.formula.syntax import Name
 from mzic.results import summary
 from mzic.results.effects import modifiers
 from mzic.results.evidence import Evidence
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from mzic.results.fit import Fit
 
 _MOST_CURVES = 2
+_OPTIONS = ("scale", "estimator", "cluster", "vcov", "weights")
 
 
 def write_report(fit: "Fit", path: str | os.PathLike[str]) -> None:
@@ -31,8 +34,7 @@ def write_report(fit: "Fit", path: str | os.PathLike[str]) -> None:
     # As it would be saved: without ids, and with its averages worked out once.
     saved, record = fit._detached(), fit._record
     made = {"Seed": record.settings["seed"], "Versions": ", ".join(map(" ".join, record.versions.items()))}
-    options = {name: record.settings[name] for name in ("scale", "estimator", "cluster", "vcov")}
-    made["Options"] = ", ".join(f"{name} = {value}" for name, value in options.items())
+    made["Options"] = ", ".join(f"{name}: {value}" for name, value in record.settings.items() if name in _OPTIONS)
     sections = {
         "In plain words": [
             page.alert("Read these warnings first", saved.diagnostics().warnings),
@@ -46,8 +48,17 @@ def write_report(fit: "Fit", path: str | os.PathLike[str]) -> None:
         "Assumptions": [page.bullets(assumptions(record))],
         "Model": [tag("pre", record.spec), page.pairs(made)],
     }
-    text = page.document(summary.title(record), page.pairs(summary.facts(record)), sections)
+    text = page.document(summary.title(record), page.pairs(_treatment(record.spec) | summary.facts(record)), sections)
     write_text(path, text, fit._inputs)
+
+
+def _treatment(spec: str) -> dict[str, str]:
+    """Its definition, and those that it names, such as a threshold."""
+    definitions = parse(spec).definitions
+    if "treat" not in definitions:
+        return {}
+    names = ["treat", *(node.name for node in definitions["treat"].body.walk() if isinstance(node, Name))]
+    return {"Treatment": "; ".join(definitions[name].source for name in dict.fromkeys(names) if name in definitions)}
 
 
 def _drawn(draw: Callable[[], Figure]) -> str:
@@ -83,7 +94,9 @@ def _worth_a_curve(fit: "Fit") -> list[str]:
 def _coefficients(fit: "Fit") -> list[str]:
     terms, scale = fit.tidy(), "log ratios" if fit._record.ratios else "differences"
     parts = [
-        tag("p", f"The terms of the effect, as {scale}. A constant is the effect where every modifier is 0."),
+        tag(
+            "p", f"The terms of the effect, as {scale}. A constant is the effect with every modifier at 0 or its base."
+        ),
         _drawn(partial(fit.plot, "heatmap")),
         _marked(terms.drop(columns="statistic"), stands_out(terms)),
     ]
@@ -99,8 +112,9 @@ def _sensitivity(fit: "Fit") -> list[str]:
     except SpecError as refusal:
         return [tag("p", f"Not assessed: {refusal}")]
     example = "0.1 means about 10% more" if fit._record.ratios else "it is in the outcome's units"
+    example += ", for each unit of dose" * (fit._record.settings["treatment"] == "dose")
     words = (
-        "Suppose that, even with no effect, more treatment would have gone with a different outcome, for a reason "
+        "Suppose that the treated would have had different outcomes even if the treatment did nothing, for a reason "
         f"that the spec leaves out. That gap is the strength of the confounding: {example}. The table gives the "
         "strength that would bring each estimate to no effect, and the strength at which its 95% interval would reach "
         "no effect (0 if it already does)."
@@ -130,7 +144,7 @@ def _data(fit: "Fit") -> list[str]:
 
 def _diagnostics(saved: "Fit", fit: "Fit") -> Iterator[str]:
     found = saved.diagnostics()
-    calm = "No check raised a warning. None of them can detect hidden confounding."
+    calm = "No check raised a warning, though no check can detect hidden confounding."
     yield tag("p", "The warnings are at the top of the page." if found.warnings else calm)
     yield _drawn(partial(fit.plot, "overlap"))
     for heading, cells in found._sections():

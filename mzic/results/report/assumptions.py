@@ -32,6 +32,8 @@ def assumptions(record: Record) -> list[str]:
             "No hidden selection into visits. Given the history and the treatment, whether a subject visits says "
             "nothing more about the outcome that they would have had.",
         )
+    if settings.get("weights") == "given":
+        found.append("The given weights are right, and known: the intervals do not allow for estimating them.")
     if record.view == "margins":
         found.append("The treatment may change whose outcome is above zero, so the amounts may be of other people.")
     if record.view == "per period":

@@ -40,19 +40,21 @@ def reading(fit: "Fit") -> Passages:
     record, table = fit._record, fit.effects()
     yield _comparison(record)
     if table["conf_low"].isna().all():
-        yield "This fit has no standard errors (see the notes), so any of these figures could be due to chance."
+        yield "This fit has no standard errors (see the notes), so any of these results could be due to chance."
     elif len(table) > 1:
         yield (
             "Each interval is a 95% interval on its own. A result is called clear only if it also passes "
             "Bonferroni's adjustment for looking at all of these effects together."
         )
+    else:
+        yield "The interval is a 95% interval. The result is called clear if all of it lies on one side."
     table = table.assign(clear=stands_out(table))
     keys = [name for name in table.index.names if name != "category"]
-    for values, rows in table.groupby(level=keys, sort=False) if keys else [((), table)]:
-        key = dict(zip(keys, values if isinstance(values, tuple) else [values], strict=True))
-        level = f", with treat = {key['level']}" if "level" in key else ""
-        yield f"{_PARTS[key.get('part', '')]}{level}:"
-        rows = rows.droplevel(keys) if keys else rows
+    table, count = table.droplevel(keys) if keys else table, len(record.categories)
+    for number, quantity in enumerate(record.quantities):
+        key, rows = quantity.keys, table[number * count : (number + 1) * count]
+        under = {"levels": f", with treat = {key.get('level')}", "dose": ", for one more unit of dose"}
+        yield f"{_PARTS[key.get('part', '')]}{under.get(record.settings['treatment'], '')}:"
         yield _findings(rows[:1].set_axis(["All categories"]) if key.get("part") == "visits" else rows, record.ratios)
     if (~table["clear"] & table["p_value"].notna()).any():
         yield "Where a result is not clear, that does not show that there is no effect: see how far its interval runs."
@@ -71,9 +73,9 @@ def _comparison(record: Record) -> str:
         "history. It is an average over all visits",
     }[settings["treatment"]]
     if settings["estimator"] == "naive":
-        return "The estimator is naive: nothing was adjusted for, so these figures are associations, and not effects."
+        return "The estimator is naive: nothing was adjusted for, so these results are associations, and not effects."
     return (
-        f"Each figure {compared}{', taken on the log scale' * record.ratios}. It is an effect of the treatment, and "
+        f"Each result {compared}{', taken on the log scale' * record.ratios}. It is an effect of the treatment, and "
         "more than an association, only if the assumptions below hold."
     )
 
@@ -92,7 +94,7 @@ def _findings(rows: pd.DataFrame, ratios: bool) -> list[str]:
         else:
             lines.append(f"{name}: {estimate}, with an interval from {low} to {high}. {verdict}.")
     if len(rest := rows[_MOST_LISTED:]):
-        clear = f", {rest['clear'].sum():,} of them clear," * bool(rest["p_value"].notna().any())
+        clear = f", {rest['clear'].sum() or 'none'} of them clear," * bool(rest["p_value"].notna().any())
         lines.append(f"Another {len(rest):,}{clear} are in the table of effects.")
     return lines
 
@@ -107,22 +109,25 @@ def change(value: float, ratios: bool) -> str:
 
 
 def _rounded(value: float, digits: int) -> str:
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= value < 1e9 else f"{value:.{digits}g}"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= value < 1e9 else f"{value:#.{digits}g}".removesuffix(".")
 
 
 def _modifiers(fit: "Fit") -> Passages:
     record, table = fit._record, fit.tidy(adjust="bonferroni")
-    layout = record.layouts["effect"]
     slopes = np.zeros(len(table), dtype=bool)
-    for addend in (each for quantity in record.quantities for each in quantity.addends if each.formula == "effect"):
-        slopes[addend.places[:, ~layout.constant]] = True
+    for addend in (each for quantity in record.quantities for each in quantity.addends):
+        # In `visit ~`, treat is a factor of every term that is shown.
+        blocks = record.layouts[addend.formula].blocks
+        varies = [len(block.factors) > (addend.formula == "visit") for block in blocks for _ in range(block.width)]
+        places = addend.places[:, varies]
+        slopes[places[places >= 0]] = True
     if record.constant is not None:
         slopes &= record.constant == 0
     if slopes.any():
         clear = table.index[slopes & (table["p_value"] < 0.05)]
         found = "."
         if len(clear):
-            found = f", and does so clearly in these terms: {listing(clear, 6)}."
+            found = f". These coefficients show a clear change: {listing(clear, 6)}.".replace("....", "...")
         elif table["p_value"].notna().any():
             found = ", but none of those terms is clear after Bonferroni's adjustment."
         yield f"These are averages. The model lets the effect change with other variables{found}"
