@@ -50,7 +50,8 @@ def parser() -> ArgumentParser:
     check = command("check", f"SPEC [{tables}] [options]", "test a spec on simulated data with a known effect")
     _study(check)
     add = check.add_argument_group("simulation").add_argument
-    add("--replicates", metavar="N", type=int, help="how many studies to simulate")
+    add("--truth", metavar="SPEC", help="simulate from this spec's statements, to see what an omission costs")
+    add("--replicates", metavar="N", type=int, help="how many studies to simulate (default: 100)")
     add("--workers", metavar="N", type=int, default=-1, help="processes to use (default: one for each core)")
 
     simulate = command("simulate", "DESIGN OUT_DIR [options]", "write a simulated study's tables, truth and spec")

@@ -2,14 +2,16 @@
 
 from argparse import Namespace
 
-import mzic
 from mzic.cli.inputs import FILES, fit_options, given, model_of, panel_of
 from mzic.cli.messages import Messages
+from mzic.model import Model
+from mzic.simulation.check import check
 
 
 def run(arguments: Namespace, messages: Messages) -> int:
     model, options = model_of(arguments), fit_options(arguments)
+    truth = None if arguments.truth is None else Model.read(arguments.truth)
     panel = panel_of(arguments, messages) if given(arguments, *FILES, "outcomes", "category", "amount") else None
-    report = mzic.check(model, panel, **given(arguments, "replicates", "workers", "view"), **options)
+    report = check(model, panel, truth=truth, **given(arguments, "replicates", "workers", "view"), **options)
     print(report)
     return 0 if report.passed else 1
