@@ -166,5 +166,5 @@ def _over(piece: Piece, by_cell: Floats, running: list[Floats]) -> Floats:
 
 
 def _period_sums(by_period: Floats, period: Ints, weights: Floats, groups: Ints, count: int) -> Floats:
-    pairs = sparse.csr_array((weights, (groups, period)), shape=(count, len(by_period)))
+    pairs = sparse.coo_array((weights, (groups, period)), shape=(count, len(by_period)))
     return np.asarray(pairs @ by_period)

@@ -42,7 +42,9 @@ class Cox(Learner):
                 "the visit model did not converge. Look for a term of `visit ~` with extreme values, or one "
                 "that tells exactly who visits; transform it or leave it out."
             )
-        return CoxFit(likelihood, free, absorbed, solution)
+        coefficients = zero.copy()
+        coefficients[free] = solution.coefficients
+        return CoxFit(likelihood, free, absorbed, solution, likelihood.risk(coefficients))
 
     def solve(
         self, task: VisitTask, free: Bools, evaluate: Callable[[Floats], Quadratic], first: Quadratic
@@ -76,16 +78,15 @@ class CoxFit(Fitted):
     free: Bools
     absorbed: Bools
     solution: Solution
+    risk: Risk
 
     @property
     def risk_set(self) -> RiskSet:
         return self.likelihood.task.risk
 
-    @cached_property
+    @property
     def coefficients(self) -> Floats:
-        coefficients = np.zeros(len(self.free))
-        coefficients[self.free] = self.solution.coefficients
-        return coefficients
+        return self.risk.coefficients
 
     @cached_property
     def with_baseline(self) -> bool:
@@ -133,7 +134,7 @@ class CoxFit(Fitted):
 
     def spread(self, clusters: Clusters) -> Floats:
         """Each cluster's influence on the free coefficients."""
-        scores = self.likelihood.scores(self.likelihood.risk(self.coefficients), clusters)
+        scores = self.likelihood.scores(self.risk, clusters)
         return solve_scaled(self.solution.information, scores[:, self.free].T).T
 
     def influence(self, clusters: Clusters) -> Influence:
@@ -163,4 +164,4 @@ class CoxFit(Fitted):
 
     @cached_property
     def _whole_risk(self) -> Risk:
-        return self._whole.risk(self.coefficients)
+        return self.risk if self._whole is self.likelihood else self._whole.risk(self.coefficients)

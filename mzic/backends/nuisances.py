@@ -165,6 +165,7 @@ def learn_visits(plan: Plan) -> Visits:
         else:
             fit = Folds.deal(study, plan.clusters, plan.folds, plan.seed).fit_visits(plan.learner, task)
         logs = _finite(fit.predict()).T
+    task.risk.release()
     logs = logs - logs.max()
     return Visits(plan, [fit], logs - np.log(np.exp(logs).mean()), _prefixed("visit", fit.notes), task.risk)
 

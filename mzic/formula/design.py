@@ -70,7 +70,12 @@ class Design:
 
     def sums(self, weights: Floats, groups: Ints, count: int) -> Floats:
         """X'w within each group: one row per group."""
-        pairs = sparse.csr_array((weights, (groups, self.cell)), shape=(count, self.calendar.shape[0]))
+        of_cell = np.zeros(self.calendar.shape[0], dtype=np.int64)
+        of_cell[self.cell] = groups
+        if np.array_equal(of_cell[self.cell], groups):
+            pairs = summing(of_cell, count, self._by_cell(weights))
+        else:
+            pairs = sparse.coo_array((weights, (groups, self.cell)), shape=(count, len(of_cell)))
         shared = _dense(pairs @ self.calendar)
         return self._join(shared.T, (summing(groups, count, weights) @ self.own).T).T
 

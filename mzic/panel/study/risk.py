@@ -7,9 +7,10 @@ Otherwise the subject-periods go by in blocks.
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
 from mzic.arrays import CHUNK, Bools, Floats, Ints, chunks
 from mzic.formula.factors import Factor
@@ -43,6 +44,7 @@ class Piece:
 class RiskSet:
     study: Study
     layout: Layout
+    _between_passes: dict[str, Any] = field(factory=dict, init=False)
 
     @classmethod
     def of(cls, study: Study) -> "RiskSet":
@@ -90,13 +92,17 @@ class RiskSet:
         return self._grouping[0]
 
     def pieces(self) -> Iterator[Piece]:
-        return iter(self._kept) if self._kept else self._pieces()
-
-    @cached_property
-    def _kept(self) -> list[Piece]:
         spells = self.study.spells
         rows = len(spells) * len(self.classes) if self._grouping[1] is not None else spells.size
-        return list(self._pieces()) if rows * (self.is_own.sum() + 2) <= _KEPT else []
+        if rows * (self.is_own.sum() + 2) > _KEPT:
+            return self._pieces()
+        if "pieces" not in self._between_passes:
+            self._between_passes["pieces"] = list(self._pieces())
+        return iter(self._between_passes["pieces"])
+
+    def release(self) -> None:
+        """Free what is kept between passes. A later pass makes it again."""
+        self._between_passes.clear()
 
     def _pieces(self) -> Iterator[Piece]:
         multipliers = self._grouping[1]
@@ -106,16 +112,14 @@ class RiskSet:
                 assert rows.spell is not None
                 yield Piece(rows.spell, rows.cell, None, (self._own(rows) - self._means) * by_cell[rows.cell], 0)
             return
-        first, stop, own = self._on_spells
+        if "spells" not in self._between_passes:
+            own = self._own(self.study.spells.firsts())
+            own -= self._means
+            self._between_passes["spells"] = *self.study.spells.cell_range(), own
+        first, stop, own = self._between_passes["spells"]
         for spells in chunks(len(own), max(CHUNK, len(self.study.at_risk))):
             for number, multiplier in enumerate(multipliers):
                 yield Piece(spells, first[spells], stop[spells], own[spells] * multiplier, number)
-
-    @cached_property
-    def _on_spells(self) -> tuple[Ints, Ints, Floats]:
-        own = self._own(self.study.spells.firsts())
-        own -= self._means
-        return *self.study.spells.cell_range(), own
 
     @cached_property
     def _grouping(self) -> tuple[Bools, Floats | None]:
