@@ -231,6 +231,15 @@ def test_a_closed_pipe_is_quiet_and_the_files_are_written():
     assert len(mzic.load("fit.json").coef) == 3
 
 
+def test_a_closed_stream_harms_no_other(run, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", None)
+        assert json.loads(run(f"{FIT} --cluster region --format json").out)["warnings"]
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", None)
+        assert run(FIT).status == 0
+
+
 def test_help_and_version_import_nothing_heavy():
     code = (
         "import sys; from mzic.cli import main\n"

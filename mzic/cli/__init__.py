@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     messages = Messages()
     try:
         status = _run(argv, messages)
-        sys.stdout.flush()
+        print(end="", flush=True)
         return status
     except MzicError as error:
         messages.say("error", str(error))
@@ -59,6 +59,6 @@ def _run(argv: Sequence[str] | None, messages: Messages) -> int:
 def _discard_output() -> None:
     """If standard output is what failed, Python would try it again on leaving, and complain."""
     try:
-        sys.stdout.flush()
+        print(end="", flush=True)
     except OSError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

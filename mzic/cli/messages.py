@@ -27,7 +27,8 @@ class Messages:
         self._said: set[str] = set()
 
     def say(self, kind: str, text: str) -> None:
-        if text not in self._said:
+        # If standard error is closed, print would fall back on standard output, among the results.
+        if text not in self._said and sys.stderr is not None:
             self._said.add(text)
             print(f"{kind}: {in_flags(text)}", file=sys.stderr)
 
