@@ -81,5 +81,6 @@ class Data:
     """One per record."""
 
     notes: tuple[str, ...]
+    """They go into saved fits and reports, so they give row numbers and never a subject's id."""
     files: tuple[str, ...] = ()
     """The paths that the tables were read from. No output may overwrite them."""

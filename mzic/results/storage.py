@@ -23,7 +23,6 @@ from mzic.results.averages import Key, Stored
 from mzic.results.diagnostics import Diagnostics
 from mzic.results.fit import Digest, Fit
 from mzic.results.output import write_text
-from mzic.results.privacy import without_ids
 from mzic.results.record import Addend, Quantity, Record
 
 FORMAT = "mzic fit"
@@ -48,7 +47,6 @@ def save(record: Record, digest: Digest, path: str | os.PathLike[str], inputs: I
     variables.sort(key=lambda variable: len(variable.parts))
     content = {
         **{name: getattr(record, name) for name in (*_PLAIN, *_LISTS)},
-        "notes": without_ids(record.notes),
         "estimates": record.estimates,
         "covariance": record.covariance,
         "freedom": None if np.isinf(record.freedom) else record.freedom,

@@ -54,7 +54,7 @@ def per_period(record: Record, evidence: Evidence) -> Record:
     _refuse_unless_plain_ratio(record, "per_period()")
     cox = _visit_model(evidence)
     study, treated = evidence.study, involving_treat(cox.risk_set)
-    involves = study.bound.involves_treat
+    involves = cox.risk_set.study.bound.involves_treat
     layout = cox.risk_set.layout.only(lambda block: any(involves(v) for f in block.factors for v in f.variables))
     kept = cox.free[treated]
     places: Ints = np.where(kept, len(record.names) + np.cumsum(kept) - 1, -1)
@@ -100,7 +100,7 @@ def _refuse_unless_plain_ratio(record: Record, view: str) -> None:
 
 def _visit_model(evidence: Evidence) -> CoxFit:
     """The fitted Cox model, if it says what the treatment does to visits."""
-    refusal, bound = "per_period() cannot be combined with", evidence.study.bound
+    refusal = "per_period() cannot be combined with"
     if "visit" not in evidence.learned:
         raise SpecError(f"{refusal} a fit that has no visit model. If every period is a visit, the fit is per period.")
     cox = evidence.learned["visit"].fits[0]
@@ -114,6 +114,8 @@ def _visit_model(evidence: Evidence) -> CoxFit:
     treated = involving_treat(cox.risk_set)
     if not (treated & cox.free).any():
         raise SpecError(f"{refusal} a `visit ~` that has no estimable term in treat. Add treat to it.")
+    # A visit model that is shared between fits has the variables of the first.
+    bound = cox.risk_set.study.bound
     variables = [(f.name, v) for f in cox.risk_set.layout.factors for v in f.variables]
     if indirect := [name for name, v in variables if bound.involves_treat(v) and bound.treat not in v.parts]:
         raise SpecError(f"{refusal} {listing(indirect)} in `visit ~`, which bypasses treat. Write it with treat.")

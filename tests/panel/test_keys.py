@@ -34,12 +34,12 @@ def test_listed_ids_that_look_alike_stay_distinct(ids):
 
 
 def test_a_log_with_both_007_and_7_does_not_merge_them():
-    with pytest.warns(MzicWarning, match="'007'"):
+    with pytest.warns(MzicWarning, match="not listed .row 0 "):
         assert study(["007", "7"], [7])._data.outcomes[:, 0].tolist() == [1]
 
 
 def test_zeros_that_may_have_been_lost_are_noted():
-    assert noted(study([7], ["007", "7"]), "none of them is '007'")
+    assert noted(study([7], ["007", "7"]), "none of them matches the 1 listed id")
 
 
 def test_derived_ids_that_differ_in_case_get_a_warning():

@@ -164,7 +164,7 @@ def test_entry_and_exit_are_inclusive_and_blank_means_open():
     people = subjects().assign(
         start=[DAYS[1], "2019-01-01", None, "2021-01-01"], end=[DAYS[2], "9999-12-31", None, None]
     )
-    with pytest.warns(MzicWarning, match=r"2 rows .* outside the subject's entry and exit \(ids 7\)"):
+    with pytest.warns(MzicWarning, match=r"2 rows .* outside the subject's entry and exit \(rows 1, 4 "):
         panel = build(subjects=people, entry="start", exit="end")
     assert (panel._data.entry.tolist(), panel._data.exit.tolist()) == ([0, 1, 0, 4], [4, 3, 4, 4])
     assert panel._data.visited.tolist() == [1, 2, -10, 3]
@@ -177,7 +177,7 @@ def test_a_column_called_exit_is_not_used_unasked():
 
 
 def test_unlisted_subjects_are_counted_and_left_out():
-    with pytest.warns(MzicWarning, match=r"3 rows .* not listed \(ids 7\)") as caught:
+    with pytest.warns(MzicWarning, match=r"3 rows .* not listed \(rows 1, 2, 4 ") as caught:
         panel = build(subjects=subjects()[1:])
     assert caught[0].filename.endswith("samples.py")
     assert panel._data.visitor.tolist() == [0, 1, 1] and noted(panel, "not listed")

@@ -52,8 +52,8 @@ def test_one_wild_visit_is_found():
     visits, calendar, subjects = small.tables()
     visits.loc[100, "b"] = 1000
     diagnostics = small.model("effect ~ cat").fit(small.panel_of(visits, calendar, subjects)).diagnostics()
-    assert any(warning.startswith("One visit drives cat[b]") for warning in diagnostics.warnings)
     subject, time = visits.loc[100, ["subject", "time"]]
+    assert any(each.startswith(f"One visit, at time {time:.0f}, drives cat[b]") for each in diagnostics.warnings)
     assert diagnostics.tables["influence"].loc["cat[b]", "visit"] == f"subject {subject:.0f} at time {time:.0f}"
 
 

@@ -72,10 +72,10 @@ def test_no_subject_is_named_in_a_report_or_a_saved_fit(tmp_path):
     visits, subjects = (each.assign(subject="secret" + each["subject"].astype(str)) for each in (visits, subjects))
     visits.loc[0, "subject"], visits.loc[1, "subject"] = "secret stranger", visits.loc[1, "subject"].upper()
     fit = small.model().fit(small.panel_of(visits, calendar, subjects), cluster="subject")
-    assert sum("secret" in note for note in fit.notes) == 2
+    assert sum("not listed" in note or "apart from case" in note for note in fit.notes) == 2
     report = Report(fit, tmp_path)
     fit.save(tmp_path / "fit.json")
-    assert "who are not listed. Add them" in report.text
+    assert "who are not listed (row 0 of the visits)" in report.text
     assert "secret" not in (report.text + report.drawn + (tmp_path / "fit.json").read_text()).lower()
 
 
@@ -93,7 +93,7 @@ def test_ids_that_look_alike_are_not_saved_either(case, tmp_path):
         subjects = pd.concat([subjects, subjects[:1]]).assign(subject=[*map(str, range(98760, 99000)), "098760"])
     fit = small.model().fit(mzic.Panel(visits, calendar, subjects, outcomes=["a", "b"]), estimator="naive")
     fit.save(tmp_path / "fit.json")
-    assert "9876" in str(fit.notes)
+    assert "ids in column" in str(fit.notes)
     assert "9876" not in str(mzic.load(tmp_path / "fit.json").notes)
 
 

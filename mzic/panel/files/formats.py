@@ -35,6 +35,8 @@ def read_file(path: Path, wanted: Wanted, options: Options) -> tuple[Any, Frame]
     origin = Frame(wanted.title, {}, 0, options, file=path.name, rows=1)
     try:
         if path.is_dir():
+            if next(path.rglob("*.csv"), None):
+                raise DataError(f"{str(path)!r} is a folder, not the file of the {wanted.title}. Name one file.")
             return _parquet(path), origin
         return _read(path.read_bytes(), wanted, origin)
     except FileNotFoundError:

@@ -98,7 +98,8 @@ class RiskSet:
             return self._pieces()
         if "pieces" not in self._between_passes:
             self._between_passes["pieces"] = list(self._pieces())
-        return iter(self._between_passes["pieces"])
+        kept: list[Piece] = self._between_passes["pieces"]
+        return iter(kept)
 
     def release(self) -> None:
         """Free what is kept between passes. A later pass makes it again."""

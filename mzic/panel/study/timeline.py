@@ -125,8 +125,10 @@ class Rows:
             if outermost:
                 self._read.clear()
 
+    def when(self, position: int) -> str:
+        return str(self.timeline.data.periods[self.period[position]]).removesuffix(" 00:00:00")
+
     def describe(self, position: int) -> str:
         data = self.timeline.data
         who = f"subject {data.subjects[self.subject[position]]}" if self.regions is None else None
-        when = str(data.periods[self.period[position]]).removesuffix(" 00:00:00")
-        return f"{who or f'region {data.regions[self.region[position]]}'} at time {when}"
+        return f"{who or f'region {data.regions[self.region[position]]}'} at time {self.when(position)}"

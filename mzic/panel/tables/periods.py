@@ -27,7 +27,7 @@ def from_periods(frame: Frame, named: dict[str, str], outcomes: tuple[str, ...])
     measured = [frame.need(name, "outcomes") for name in outcomes]
     frame.refuse_twice([*measured, *(column[key] for key in ("subject", "time") if key in column)])
     ids = keys(frame, column["subject"])
-    alarms = doubts(ids)
+    alarms = doubts(frame, ids)
     labels, periods = pd.Index([1]), np.zeros(frame.length, np.int64)
     if "time" in column:
         made, periods = grid(frame, column["time"], notes)

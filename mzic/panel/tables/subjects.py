@@ -72,12 +72,12 @@ def at_risk(frame: Frame, grid: Grid, entry: str | None, exit: str | None, notes
     return first, end
 
 
-def doubts(ids: Keys) -> list[str]:
+def doubts(frame: Frame, ids: Keys) -> list[str]:
     """With no list of subjects to go by, ids that look alike may or may not be one subject."""
     if groups := lookalikes(ids):
+        firsts = np.array([np.argmax(ids.codes == code) for code in groups[0]])
         return [
-            f"{counted(len(groups), 'set')} of ids in {ids.source} differ only in case or spaces, such as "
-            f"{ids.show(np.array(groups[0]))}. They count as different subjects; if they are not, spell "
-            "them alike."
+            f"{counted(len(groups), 'set')} of ids in {ids.source} differ only in case or spaces, as in "
+            f"{frame.locate(firsts)}. They count as different subjects; if they are not, spell them alike."
         ]
     return []

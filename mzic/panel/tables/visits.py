@@ -37,7 +37,7 @@ def from_log(log: Frame, calendar: Frame, subjects: Frame | None, names: Names) 
     regional = None if personal or region is None else names.region
     if subjects is None:
         roster, visitor = derived(log, ids, np.flatnonzero(periods < len(dates.grid)), own, dates, regional, notes)
-        alarms = doubts(ids)
+        alarms = doubts(log, ids)
     else:
         roster, alarms = listed(subjects, dates, names, regional, notes), []
         visitor = match(ids, roster.labels, notes)
@@ -162,9 +162,7 @@ def _counting(
         (outside, "outside the subject's entry and exit", "Check those times."),
     ):
         if rows.any():
-            alarms.append(
-                f"Left out {tally(rows, 'row')} of the visits {why} (ids {ids.show(ids.codes[rows])}). {remedy}"
-            )
+            alarms.append(f"Left out {tally(rows, 'row')} of the visits {why} ({log.locate(rows)}). {remedy}")
     return np.flatnonzero(kept)
 
 

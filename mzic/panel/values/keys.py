@@ -75,9 +75,9 @@ def match(ours: Keys, known: pd.Index, notes: list[str]) -> Ints:
         twins = [text for text in theirs if re.fullmatch(r"0\d+", text) and loose(text) in exact]
         if twins:
             notes.append(
-                f"The ids in {ours.source} have no leading zeros, so none of them is "
-                f"{listing(map(repr, twins))}. If the zeros were lost in reading it, read that column as "
-                "text."
+                f"The ids in {ours.source} have no leading zeros, so none of them matches the "
+                f"{counted(len(twins), 'listed id')} with them. If the zeros were lost in reading it, read that "
+                "column as text."
             )
     if (unmatched := np.flatnonzero(places < 0)).size:
         near: dict[str, int] = {}
@@ -90,8 +90,7 @@ def match(ours: Keys, known: pd.Index, notes: list[str]) -> Ints:
                 places[place] = near.get(key, -1)
         if (mended := unmatched[places[unmatched] >= 0]).size:
             notes.append(
-                f"{counted(len(mended), 'id')} in {ours.source} matched apart from case, spaces or leading "
-                f"zeros, such as {texts[mended[0]]!r} as {theirs[places[mended[0]]]!r}."
+                f"{counted(len(mended), 'id')} in {ours.source} matched apart from case, spaces or leading zeros."
             )
     return recode(ours.codes, places)
 

@@ -30,15 +30,20 @@ def influence(evidence: Evidence) -> Finding:
     )
     # With few clusters one often has half the variance by chance; this is what chance gives once in 100 fits.
     usual = max(special.betaincinv(0.5, (clusters.count - 1) / 2, 1 - 0.01 / clusters.count / effect.size), 0.5)
-    warnings = [
-        f"One {what} drives {listing(table.index[heavy])}: it makes up most of the variance. Look it up in "
-        'diagnostics().tables["influence"], and check it for errors.'
-        for what, heavy in (
-            ("cluster", table["cluster_share"] > usual),
-            ("visit", table["visit_share"] > usual),
-        )
-        if heavy.any()
-    ]
+    # Warnings are saved and handed on, so they say when and where, but never who.
+    study, warnings = evidence.study, []
+    regional = clusters.by_cell and len(study.data.regions) < len(study.data.subjects)
+    for what in ("cluster", "visit"):
+        shares = table[f"{what}_share"].to_numpy()
+        worst = int(shares.argmax())
+        where = f", {clusters.name} {table['cluster'].iloc[worst]}," * regional
+        if what == "visit":
+            where = f", at time {study.visits.when(int(visit[worst]))},"
+        if shares[worst] > usual:
+            warnings.append(
+                f"One {what}{where} drives {listing(table.index[shares > usual])}: it makes up most of the variance. "
+                'Check it for errors; fit.diagnostics().tables["influence"] names it.'
+            )
     return table, warnings
 
 

@@ -16,7 +16,6 @@ from mzic.results import summary
 from mzic.results.effects import modifiers
 from mzic.results.evidence import Evidence
 from mzic.results.output import check_target, write_text
-from mzic.results.privacy import without_ids
 from mzic.results.report import page
 from mzic.results.report.assumptions import assumptions
 from mzic.results.report.page import table, tag
@@ -138,7 +137,7 @@ def _data(fit: "Fit") -> list[str]:
     parts = [_drawn(partial(fit.plot, kind)) for kind in ("treatment", "outcomes")]
     if not isinstance(fit._source, Evidence):
         parts = [tag("p", "This report was made from a saved fit, which holds no data to plot.")]
-    notes = page.bullets(without_ids(fit._record.notes))
+    notes = page.bullets(fit._record.notes)
     return [*parts, notes and tag("h3", "Notes") + notes]
 
 
