@@ -1,0 +1,128 @@
+"""Saved fits, and the frozen files that every release must go on opening."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mzic
+from mzic import DataError, SpecError
+from mzic.results.storage import VERSION
+from tests import small
+
+FROZEN = Path(__file__).parent / "saved"
+RICH = "older = age*10 + 50", "effect ~ cat*hday + s(older) + tier + male:log1p(heat^2) + I(male*age)"
+AT = {"age": [-0.5, 0.5], "tier": "silver", "male": 1}
+FITS = {
+    "ratio": lambda: small.model(*RICH).fit(small.panel()),
+    "margins": lambda: small.model(*RICH).fit(small.panel(), vcov="sandwich").margins(),
+    "per period": lambda: small.model(*RICH, "treat = levels(treat + (heat > 1))").fit(small.panel()).per_period(),
+    "dose": lambda: small.model(*RICH, "treat = dose(chance)", "treat ~ 1", scale="difference").fit(small.panel()),
+    "no errors": lambda: small.model(*RICH).fit(small.panel(), estimator="outcome", vcov="sandwich"),
+    "by category": lambda: small.model("effect ~ age + tier + male*last(y, default=0)").fit(small.panel(), folds=2),
+}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    FITS["ratio"]().save(tmp_path / "fit.json")
+    return tmp_path / "fit.json"
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_loaded_fit_says_the_same(name, tmp_path):
+    fit = FITS[name]()
+    fit.save(tmp_path / "first.json")
+    loaded = mzic.load(tmp_path / "first.json")
+    assert loaded.summary() == fit.summary()
+    assert loaded.notes == fit.notes
+    for table in (lambda f: f.vcov, lambda f: f.tidy(adjust="max-t"), lambda f: f.effects(at=AT)):
+        pd.testing.assert_frame_equal(table(loaded), table(fit), check_exact=True)
+    if name != "no errors":
+        assert loaded.test(fit.coef.index[0]).equals(fit.test(fit.coef.index[0]))
+    if name != "by category":
+        pd.testing.assert_frame_equal(loaded.nuisances["visit"].tidy(), fit.nuisances["visit"].tidy())
+    loaded.save(tmp_path / "second.json")
+    assert (tmp_path / "second.json").read_bytes() == (tmp_path / "first.json").read_bytes()
+
+
+def test_the_file_does_not_grow_with_subjects(tmp_path):
+    for subjects in (240, 2400):
+        small.model().fit(small.panel(subjects=subjects)).save(tmp_path / f"{subjects}.json")
+    assert (tmp_path / "2400.json").stat().st_size < 1.05 * (tmp_path / "240.json").stat().st_size
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda fit: fit.effects(by="region"),
+        lambda fit: fit.effects(at={"male": 1}),
+        lambda fit: fit.margins(),
+        lambda fit: fit.per_period(),
+        lambda fit: fit.nuisances["treat"].predictions,
+        lambda fit: mzic.compare([fit]),
+    ],
+)
+def test_what_needs_the_data_is_refused(saved, ask):
+    with pytest.raises(SpecError, match="needs the data"):
+        ask(mzic.load(saved))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda text: text[:-200], "not JSON"),
+        (lambda text: "", "not JSON"),
+        (lambda text: "[1, 2]", "not a fit saved by mzic"),
+        (lambda text: text.replace('"estimates": [0.', '"estimates": [1.'), "damaged"),
+        (lambda text: text.replace('"covariance"', '"c"'), "damaged"),
+        (lambda text: text.replace(f'"version": {VERSION}', f'"version": {VERSION + 1}'), "newer format"),
+    ],
+)
+def test_a_damaged_or_newer_file(saved, spoil, message):
+    saved.write_text(spoil(saved.read_text()))
+    with pytest.raises(DataError, match=message):
+        mzic.load(saved)
+
+
+def test_a_file_may_be_indented(saved):
+    before = mzic.load(saved).summary()
+    saved.write_text(json.dumps(json.loads(saved.read_text()), indent=2))
+    assert mzic.load(saved).summary() == before
+
+
+def test_it_will_not_write_over_an_input_or_into_nowhere(tmp_path):
+    visits, calendar, subjects = small.tables()
+    calendar.to_csv(tmp_path / "calendar.csv", index=False)
+    fit = small.model().fit(small.panel_of(visits, tmp_path / "calendar.csv", subjects))
+    for name, message in {"calendar.csv": "one of the inputs", "no/fit.json": "no folder", ".": "is a folder"}.items():
+        with pytest.raises(DataError, match=message):
+            fit.save(tmp_path / name)
+    assert [each.name for each in tmp_path.iterdir()] == ["calendar.csv"]
+    with pytest.raises(DataError, match="cannot read"):
+        mzic.load(tmp_path / "absent.json")
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_a_frozen_fit_of_every_version_opens_whole(version, tmp_path):
+    """The CSV holds what the live fit gave before it was saved. Neither file may ever be made anew."""
+    fit = mzic.load(FROZEN / f"version{version}.json")
+    expected = pd.read_csv(FROZEN / f"version{version}.csv")
+    found = fit.effects(at=AT).reset_index()
+    assert list(found["part"]) == list(expected["part"])
+    np.testing.assert_allclose(found.iloc[:, -6:], expected.iloc[:, -6:], rtol=1e-9, atol=1e-12)
+    assert "240 subjects" in fit.summary()
+    assert len(fit.nuisances["visit"].tidy()) == 6
+    assert len(fit.sensitivity().tipping) == 8
+    fit.report(tmp_path / "report.html")
+
+
+def test_the_frozen_spec_still_means_the_same():
+    """It uses every form of the first spec language. The naive estimate depends on no learner's details."""
+    model = mzic.Model.read(FROZEN / "version1.mzic")
+    panel = small.panel(subjects=480)
+    assert np.isfinite(model.fit(panel).se).all()
+    frozen = [0.0229294, 0.455642211, -0.68249979, 0.485068493, 0.038710522, -0.023597972, 1.21292311]
+    np.testing.assert_allclose(model.fit(panel, estimator="naive").coef, frozen, atol=1e-8)
