@@ -40,6 +40,7 @@ SETTINGS = {
     "40 periods": Setting(Shop(periods=40)),
     "one region, wrong outcome model": Setting(Shop(regions=1, statements=("outcome ~ 1",)), ("time",)),
     "treatment per subject": Setting(Shop(regions=None, periods=40), ("subject",), ("subject", "jackknife")),
+    "effects that change over time (the paper's P1)": Setting(mzic.simulate.paper, ("time",)),
     "max-t, 40 periods": Setting(Shop(periods=40), ("time",), adjust="max-t"),
     "max-t, the paper's P1": Setting(mzic.simulate.paper, ("time",), adjust="max-t"),
 }

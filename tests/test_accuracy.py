@@ -78,6 +78,17 @@ def test_the_advised_variance_covers_in_hard_settings(name):
     assert_calibrated(table)
 
 
+def test_hac_does_not_shrink_the_errors_of_slopes_in_time():
+    """The paper's periods are independent, so the two variances should agree on average."""
+    model = mzic.simulate.paper().model.update("outcome ~ Y_pos + lkdn + D_lkdn + E_short")
+    rows = mzic.monte_carlo(
+        mzic.simulate.paper, model, replicates=REPLICATES, vcov=["jackknife", "hac"], workers=1
+    ).estimates.query("term.str.contains('lkdn')")
+    variances = rows.pivot(index=["seed", "term"], columns="vcov", values="std_error") ** 2
+    ratios = (variances["hac"] / variances["jackknife"]).groupby("seed").mean()
+    assert ratios.mean() == pytest.approx(1, abs=ERRORS * ratios.sem())
+
+
 def test_simultaneous_intervals_cover_together():
     name = "max-t, 40 periods"
     row = coverage.measure(REPLICATES, 1, {name: coverage.SETTINGS[name]}).xs("jackknife", level="vcov").iloc[0]

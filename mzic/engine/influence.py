@@ -42,17 +42,25 @@ def of_pooled_mean(residual: Floats, weights: Floats, cluster: Ints, count: int)
 
 
 def cluster_influence(
-    root: Evaluation, sums: Floats, cluster: Ints, labels: Sequence[str], *, leave_out: bool
+    root: Evaluation,
+    sums: Floats,
+    cluster: Ints,
+    labels: Sequence[str],
+    *,
+    leave_out: bool,
+    nearby: Sequence[float] = (),
 ) -> Floats:
     """J^-1 U_g or, to `leave_out`, (J - J_g)^-1 U_g: one Newton step to the estimate without cluster g, reversed.
 
     Where J - J_g is singular, the root makes that cluster's U_g 0, and neither form sees any variance.
+    `nearby` adds to J_g these shares of the slopes of the clusters 1, 2, ... before and after it.
     """
     effect, slope = root.equation.effect, root.value_and_slope[1]
     size = np.sqrt(np.abs(np.diag(slope)))
     inverse = np.linalg.inv(slope / np.outer(size, size))
     result = sums @ (inverse / size).T
-    for some, parts in _cluster_slopes(root, cluster, len(sums)):
+    slopes = _cluster_slopes(root, cluster, len(sums))
+    for some, parts in _with_neighbours(slopes, nearby) if nearby else slopes:
         # The nudge turns an exactly singular matrix into a huge inverse, which names the terms.
         inflation = np.linalg.inv((1 + 1e-13) * np.eye(effect.size) - inverse @ (parts / np.outer(size, size)))
         growth = np.einsum("gjj->gj", inflation)
@@ -67,6 +75,15 @@ def cluster_influence(
             result[some] = np.einsum("gjk,gk->gj", inflation, result[some])
     result /= size
     return np.asarray(result)
+
+
+def _with_neighbours(slopes: Iterator[tuple[slice, Floats]], shares: Sequence[float]) -> Iterator[tuple[slice, Floats]]:
+    own = np.concatenate([parts for _, parts in slopes])
+    total = own.copy()
+    for lag, share in enumerate(shares, 1):
+        total[lag:] += share * own[:-lag]
+        total[:-lag] += share * own[lag:]
+    yield slice(0, len(own)), total
 
 
 def _cluster_slopes(root: Evaluation, cluster: Ints, count: int) -> Iterator[tuple[slice, Floats]]:

@@ -40,28 +40,40 @@ class Jackknife(Sandwich):
 
 
 class Hac(Jackknife):
-    """The jackknife's influence values, with Bartlett weights on the products of nearby periods.
+    """Influence values like the jackknife's, with Bartlett weights on the products of nearby periods.
 
-    The window is 1.3 sqrt(periods). A window that long makes the estimate noisy and, since the values
-    add up to about 0, too small; the degrees of freedom and the divisor allow for those two.
+    The window is 1.3 sqrt(periods). A window that long makes the estimate noisy, which the degrees of freedom
+    allow for. It also makes it too small, since the root draws each window's sum towards 0: most of all for a
+    term that rests on few periods, such as a slope in time.
     """
 
     ordered = True
 
+    def influence(self, root: Evaluation, sums: Floats, cluster: Ints, labels: Sequence[str]) -> Floats:
+        """The variance lost is the window's share of J, so each of a product's two factors makes up half of it."""
+        window = self._window(len(sums))
+        halves = [(1 - lag / window) / 2 for lag in range(1, window)]
+        values = cluster_influence(root, sums, cluster, labels, leave_out=True, nearby=halves)
+        # `covariance` makes up the even part of that loss, as it must for the nuisances' values.
+        return np.asarray(values * np.sqrt(self._kept(len(sums))))
+
     def covariance(self, influence: Floats) -> Floats:
-        count, window = len(influence), self._window(len(influence))
-        total = influence.T @ influence
+        window, total = self._window(len(influence)), influence.T @ influence
         for lag in range(1, window):
             product = (1 - lag / window) * influence[lag:].T @ influence[:-lag]
             total += product + product.T
-        share = window / count
-        return np.asarray(total * (1 - 1 / count) / (1 - share + share**2 / 3))
+        return total / self._kept(len(influence))
 
     def freedom(self, clusters: int) -> float:
         return min(1.5 * clusters / self._window(clusters), clusters - 1)
 
     def describe(self, clusters: int) -> str:
         return f"HAC over {self._window(clusters)} periods; Student quantiles, {self.freedom(clusters):.0f} df"
+
+    def _kept(self, clusters: int) -> float:
+        """The share of a plain mean's variance that is left, against the share that no window would leave."""
+        share = self._window(clusters) / clusters
+        return (1 - share + share**2 / 3) / (1 - 1 / clusters)
 
     def _window(self, clusters: int) -> int:
         return int(min(np.ceil(1.3 * np.sqrt(clusters)), clusters))
