@@ -2,11 +2,14 @@
 
 import copy
 import inspect
+import sys
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from attrs import field, frozen
+from threadpoolctl import ThreadpoolController
 
 from mzic.arrays import Floats
 from mzic.backends.probability import VisitProbability
@@ -59,8 +62,19 @@ class _Tabular(Learner):
         elif getattr(model, "random_state", 0) is None:
             model.random_state = seed
         options = {} if np.ptp(weights) == 0 else {_weight_option(model): weights}
-        model.fit(frame, response.astype(int if kind == "class" else float), **options)
+        with _one_openmp_thread():
+            model.fit(frame, response.astype(int if kind == "class" else float), **options)
         return model
+
+
+def _one_openmp_thread() -> Any:
+    """The digits then do not depend on the cores, and many small fits do not wait on each other's threads."""
+    return _thread_pools(len(sys.modules)).limit(limits=1, user_api="openmp")
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules_loaded: int) -> Any:
+    return ThreadpoolController()
 
 
 def _weight_option(model: Any) -> str:
@@ -74,10 +88,11 @@ def _weight_option(model: Any) -> str:
 
 def _predictions(model: Any, frame: pd.DataFrame, kind: str, outputs: int) -> Floats:
     shapes: list[tuple[int, ...]]
-    if kind == "class" and hasattr(model, "predict_proba"):
-        values, shapes = model.predict_proba(frame), [(len(frame), outputs + 1)]
-    else:
-        values, shapes = model.predict(frame), [(len(frame), outputs), *[(len(frame),)] * (outputs == 1)]
+    with _one_openmp_thread():
+        if kind == "class" and hasattr(model, "predict_proba"):
+            values, shapes = model.predict_proba(frame), [(len(frame), outputs + 1)]
+        else:
+            values, shapes = model.predict(frame), [(len(frame), outputs), *[(len(frame),)] * (outputs == 1)]
     values = np.asarray(values, dtype=float)
     if values.shape not in shapes:
         raise EstimationError(f"its predictions have the shape {values.shape}, not {shapes[-1]}.")
