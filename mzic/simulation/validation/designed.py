@@ -19,7 +19,7 @@ _LIKELIEST_VISIT = 0.85
 def designed(noise: Study, pilot: Study, recipe: Recipe, multiplies: bool) -> Laws:
     """`noise` gives the outcomes' size and the doses' range. `pilot` shows how the history variables are spread."""
     unit = float(noise.outcomes[noise.outcomes > 0].mean())
-    never_zero, size = (noise.outcomes > 0).all(axis=1), 1.0 if multiplies else unit
+    never_zero, size = np.asarray(noise.outcomes.min(axis=1) > 0), 1.0 if multiplies else unit
     visit, level = _visit(pilot, recipe) if "visit" in pilot.bound.spec.formulas else (None, 0.0)
     # With a dose, the chance of buying would not be logistic once the dose is averaged out.
     on_buying = multiplies and not never_zero.any() and pilot.bound.kind != "dose"

@@ -46,7 +46,7 @@ def fitted(evidence: Evidence) -> Laws:
         multiplies=multiplies,
         noise=noise,
         shock=shock,
-        ceiling=10 * np.abs(study.outcomes).max(axis=1),
+        ceiling=3 * np.abs(study.outcomes).max(axis=1),
     )
 
 

@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import count, islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from attrs import frozen
+from attrs import fields_dict, frozen
 from scipy.special import ndtr
 
 from mzic.arrays import Floats
+from mzic.errors import SpecError, listing
 from mzic.formula.spec import Spec
+from mzic.options import whole
 from mzic.panel.panel import Panel
 from mzic.panel.study.bound import bind
 from mzic.panel.study.history import Lagged
@@ -30,6 +33,16 @@ class Recipe:
     periods: int = 60
     categories: int = 3
     visit_rate: float = 0.25
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Recipe":
+        if not isinstance(given, Mapping) or given.keys() != fields_dict(cls).keys():
+            raise SpecError(f"replay must be the dict that a failure printed, with {listing(fields_dict(cls))}.")
+        for name, least in {"seed": 0, "subjects": 20, "periods": 10, "categories": 1}.items():
+            whole(f"replay's {name}", given[name], least)
+        if not isinstance(rate := given["visit_rate"], float) or not 0 < rate <= 0.8:
+            raise SpecError(f"replay's visit_rate must be above 0 and at most 0.8, not {rate!r}.")
+        return cls(**given)
 
 
 @frozen(eq=False)

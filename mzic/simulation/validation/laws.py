@@ -8,7 +8,9 @@ from attrs import evolve, frozen
 from mzic.arrays import Floats
 from mzic.engine.effect import Effect
 from mzic.engine.identification import effect_gram
-from mzic.formula.layout import Layout
+from mzic.formula.layout import Block, Layout
+from mzic.formula.variables import Level, Variable
+from mzic.panel.study.history import History
 from mzic.panel.study.timeline import Rows
 
 CERTAIN = 40.0
@@ -40,6 +42,25 @@ class Predictor:
                     matrix = _matrix(layout, rows, k)
                 result[k] = matrix @ self.coefficients[k] + self.offset[k]
         return np.where(np.isfinite(result), result, self.typical[:, None])
+
+    def damped(self, rows: Rows) -> "Predictor":
+        """With half the feedback from a subject's own history, and the same mean at these rows."""
+        coefficients = [
+            own * np.where(layout.each_column(_feeds_back), 0.5, 1)[:, None]
+            for layout, own in zip(self.layouts, self.coefficients, strict=True)
+        ]
+        lost = self.typical - Predictor.of(self.layouts, coefficients, self.offset, rows).typical
+        return evolve(self, coefficients=coefficients, offset=self.offset + lost)
+
+
+def remembers(variable: Variable) -> bool:
+    """Whether it reads a subject's own history."""
+    return any(isinstance(leaf, History) and Level.SPELL in leaf.level for leaf in variable.leaves)
+
+
+def _feeds_back(block: Block) -> bool:
+    """A smooth is flat beyond its knots, so it cannot run away."""
+    return any(remembers(factor.variables[0]) and not factor.knots for factor in block.factors)
 
 
 def _matrix(layout: Layout, rows: Rows, category: int) -> Floats:

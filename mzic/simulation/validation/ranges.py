@@ -28,7 +28,7 @@ class Range:
 
     def at(self, quantiles: Floats) -> Floats:
         if self.discrete:
-            return np.array(self.values, dtype=float)[(quantiles * len(self.values)).astype(int) % len(self.values)]
+            return np.array(self.values, dtype=float).take((quantiles * len(self.values)).astype(int), mode="clip")
         return self.values[0] + quantiles * (self.values[1] - self.values[0])
 
 

@@ -58,13 +58,13 @@ def report_of(verdict: Verdict, *, own_study: bool, richer: bool) -> Report:
         "failed fits": table["failed"],
         "": pd.Series(marks),
     }
-    source = "truth" if richer else "the spec"
+    source, visits = "truth" if richer else "the spec", np.mean([each.visits for each in verdict.trials])
     facts = {
         "Worlds": f"{len(verdict.trials):,} from {source}, "
         + ("as fitted to your panel" if own_study else "on invented covariates")
         + f"; seed {verdict.experiment.stage.seed}",
         "Each": f"{counted(len(data.subjects), 'subject')}, {counted(len(data.regions), 'region')}, "
-        f"{counted(len(data.periods), 'period')}, about {np.mean([each.visits for each in verdict.trials]):,.0f} visits",
+        f"{counted(len(data.periods), 'period')}, about {visits:,.0f} visits",
     }
     sections: list[Section] = [
         ("Bias, and coverage of 95% intervals", pd.DataFrame(shown)),
@@ -127,6 +127,11 @@ def _notes(verdict: Verdict) -> list[str]:
         )
     if len(verdict.draws) and verdict.draws["std_error"].isna().any():
         notes.append("Some fits have no standard errors, so their coverage is not judged.")
+    if halvings := experiment.stage.halvings:
+        notes.append(
+            f"As fitted, outcomes feed on earlier ones until they run away, so the worlds have 1/{2**halvings} of "
+            "that feedback. In `outcome ~`, put log1p() or s() around earlier outcomes."
+        )
     if (capped := np.mean([each.capped for each in verdict.trials])) > _RARE:
         notes.append(
             f"In {capped:.1%} of subject-periods the formulas gave a probability above 1 or a runaway mean, which "

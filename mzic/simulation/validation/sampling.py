@@ -11,7 +11,8 @@ import pandas as pd
 from attrs import evolve, frozen
 from scipy.special import expit
 
-from mzic.arrays import Floats, Ints
+from mzic.arrays import CHUNK, Floats, Ints, chunks
+from mzic.formula.variables import Level
 from mzic.panel.data import Data, Table, Values
 from mzic.panel.panel import Panel
 from mzic.panel.study.timeline import Rows, Timeline
@@ -31,6 +32,8 @@ class Sample:
     """By role, visits first: the propensities, the log rate less its baseline, h, and `Laws.effect`."""
     capped: float
     """The share of probabilities and means that had to be cut off, against the spec."""
+    runaway: bool
+    """Whether any of those was a mean."""
 
     @property
     def panel(self) -> Panel:
@@ -66,55 +69,65 @@ def draw(data: Data, assignment: Assignment, laws: Laws, random: np.random.Gener
         for cells in (listed[listed % periods == t] for t in range(periods)) if in_turn else [listed]:
             by_cell[cells] = assign(Timeline(data).cells(cells))
 
-    found, capped, rows_in_all = [], 0.0, 0
-    for period in range(periods):
-        rows = _at_risk(data, period)
+    found, counts, timeline = [], np.zeros(3), Timeline(data)
+    shocks = laws.shock * random.standard_normal((len(data.listed), len(laws.shock)))
+    # Without history no period waits for the one before.
+    at_once = 1 if assignment.bound.history() else max(CHUNK // len(data.subjects), 1)
+    for span in chunks(periods, at_once):
+        rows = _at_risk(data, span, timeline)
         if regional:
             expected = by_cell[rows.cell]
         else:
-            expected, rows = assign(rows), _at_risk(data, period)
+            expected, rows = assign(rows), _at_risk(data, span, timeline)
         rate = np.zeros(len(rows)) if laws.visit is None else laws.visit.at(rows)[0, :, 0]
-        chance = rate if laws.visit is None else rate + laws.baseline[period]
+        chance = rate if laws.visit is None else rate + laws.baseline[rows.period]
         came = -random.exponential(size=len(rows)) <= chance
-        visits = rows[came]
-        outcomes, mean, effect, cut = _outcomes(laws, visits, assignment.exposure(laws, visits), random)
-        found.append((visits.subject * periods + period, expected[came], rate[came], mean, effect))
-        capped, rows_in_all = capped + (chance > 0).sum() + cut, rows_in_all + len(rows)
+        visits, timeline = rows[came], rows.timeline
+        exposure = assignment.exposure(laws, visits)
+        outcomes, mean, effect, cut = _outcomes(laws, visits, exposure, shocks[visits.cell], random)
+        found.append((visits.subject * periods + visits.period, expected[came], rate[came], mean, effect))
+        counts += len(rows), (chance > 0).sum() + cut[0], cut[1]
         places = np.searchsorted(data.visitor, visits.subject, side="right")
         data = evolve(
             data,
             visitor=np.insert(data.visitor, places, visits.subject),
-            visited=np.insert(data.visited, places, period),
+            visited=np.insert(data.visited, places, visits.period),
             outcomes=np.insert(data.outcomes, places, outcomes, axis=0),
         )
     keys, *true = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(keys)
     by_role = {role: each[order] for role, each in zip(("treat", "visit", "outcome", "effect"), true, strict=True)}
-    return Sample(data, keys[order], by_role, float(capped / rows_in_all))
+    return Sample(data, keys[order], by_role, float(counts[1:].sum() / counts[0]), bool(counts[2]))
 
 
-def _at_risk(data: Data, period: int) -> Rows:
+def _at_risk(data: Data, span: slice, earlier: Timeline) -> Rows:
     if data.records is None:
-        subjects = np.flatnonzero((data.entry <= period) & (period < data.exit))
+        times = np.arange(span.start, span.stop)
+        subjects, place = np.nonzero((data.entry[:, None] <= times) & (times < data.exit[:, None]))
+        period = times[place]
     else:
-        subjects = data.records.subject[data.records.period == period]
+        inside = (span.start <= data.records.period) & (data.records.period < span.stop)
+        subjects, period = data.records.subject[inside], data.records.period[inside]
     if not len(data.visitor):
         # History functions need a log that is not empty. A visit in the last period is in nobody's past.
         last = np.array([len(data.periods) - 1])
         data = evolve(data, visitor=0 * last, visited=last, outcomes=np.ones((1, len(data.categories))))
-    return Rows(Timeline(data), subjects, np.full(len(subjects), period))
+    timeline = Timeline(data)
+    # The calendar is settled by now, so what was worked out from it still holds.
+    timeline.kept.update(each for each in earlier.kept.items() if getattr(each[0], "level", None) is Level.CALENDAR)
+    return Rows(timeline, subjects, period)
 
 
 def _outcomes(
-    laws: Laws, visits: Rows, exposure: Floats, random: np.random.Generator
-) -> tuple[Floats, Floats, Floats, int]:
-    """The outcomes, their untreated means and the effects, visits first; and how many visits hit a bound."""
+    laws: Laws, visits: Rows, exposure: Floats, shock: Floats, random: np.random.Generator
+) -> tuple[Floats, Floats, Floats, list[int]]:
+    """The outcomes, their untreated means and the effects, visits first; and the numbers of visits
+    at which a chance, and at which a mean, was cut off."""
     odds, level = laws.outcome.at(visits).T
     effect = laws.effect.at(visits).swapaxes(0, 1)
     blocks, untreated = exposure.shape[1], expit(odds)
     on_buying, on_amount = (np.einsum("ikb,ib->ik", each, exposure) for each in np.split(effect, [blocks], axis=2))
-    chance, regions = untreated * np.exp(on_buying), len(visits.timeline.data.regions)
-    shock = laws.shock * random.standard_normal((regions, len(laws.shock)))[visits.region]
+    chance = untreated * np.exp(on_buying)
     if laws.multiplies:
         level = np.exp(np.minimum(level, 100))
         baseline, mean = untreated * level, level * np.exp(np.minimum(on_amount, 100))
@@ -124,8 +137,8 @@ def _outcomes(
         baseline, mean = level, level + on_amount
         amounts = (np.clip(mean, -laws.ceiling, laws.ceiling) + shock) / chance
         amounts += laws.noise * random.standard_normal(mean.shape)
-    cut = ((chance > 1) | (np.abs(mean) > laws.ceiling)).any(axis=1).sum()
-    return amounts * (random.random(mean.shape) < chance), baseline, effect, int(cut)
+    cut = [int(each.any(axis=1).sum()) for each in (chance > 1, np.abs(mean) > laws.ceiling)]
+    return amounts * (random.random(mean.shape) < chance), baseline, effect, cut
 
 
 @frozen(eq=False)
@@ -168,5 +181,5 @@ def _rewritable(data: Data, assignment: Assignment) -> tuple[Data, dict[Column, 
         return _Rewritten(table, {c.name: (values, c.labels) for c, values in columns.items() if c.home == home})
 
     records = data.records and evolve(data.records, table=rewritten(data.records.table, "records"))
-    tables = {"calendar": rewritten(data.calendar, "calendar"), "baseline": rewritten(data.baseline, "baseline")}
-    return evolve(data, **tables, records=records, log=None, notes=(), negative=None), columns
+    data = evolve(data, calendar=rewritten(data.calendar, "calendar"), baseline=rewritten(data.baseline, "baseline"))
+    return evolve(data, records=records, log=None, notes=(), negative=None), columns

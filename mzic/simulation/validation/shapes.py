@@ -10,12 +10,12 @@ import numpy as np
 from mzic.arrays import Floats
 from mzic.formula.factors import Factor
 from mzic.formula.layout import Reader
-from mzic.formula.variables import Level, Variable
+from mzic.formula.variables import Variable
 from mzic.panel.study.bound import Bound
 from mzic.panel.study.history import History
 from mzic.panel.study.inputs import Inputs
 from mzic.panel.study.reading import reader
-from mzic.simulation.validation.laws import spanned
+from mzic.simulation.validation.laws import remembers, spanned
 
 REACH = 3.0
 """No value of a shape is farther from 0."""
@@ -54,13 +54,14 @@ def _pull(factor: Factor, read: Reader, phase: float) -> Floats:
     if not factor.knots:
         return lines[0]
     bent = [np.tanh(line / 2) for line in lines]
-    curves = sum(_standard(each) + 0.8 * _standard(each**2) for each in bent)
-    return _standard(curves + _standard(np.prod(bent, axis=0)) * (len(bent) > 1))
+    # The more variables a smooth has, the less of a bend in each can be learned.
+    curves = np.sum([_standard(each) + 0.8 / len(bent) * _standard(each**2) for each in bent], axis=0)
+    return _standard(curves + (_standard(bent[0] * bent[1]) if len(bent) > 1 else 0))
 
 
 def _sign(variable: Variable) -> int:
     """A subject's own history pulls down, since feedback that pulled up could run away."""
-    return -1 if any(isinstance(leaf, History) and Level.SPELL in leaf.level for leaf in variable.leaves) else 1
+    return -1 if remembers(variable) else 1
 
 
 def _standard(values: Floats, reach: float = 4) -> Floats:

@@ -1,7 +1,7 @@
 """A stage: covariates and laws under which a spec is true, from which any number of studies can be drawn."""
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from mzic.backends.known import Known
 from mzic.backends.registry import resolve
@@ -22,6 +22,7 @@ from mzic.simulation.validation.sampling import Sample, draw
 
 _PILOTS = 2
 """History variables follow the laws, and the laws are scaled to the history variables: a few rounds settle both."""
+_MOST_HALVINGS = 4
 
 
 @frozen(eq=False)
@@ -30,6 +31,8 @@ class Stage:
     assignment: Assignment
     laws: Laws
     seed: int
+    halvings: int = 0
+    """How often the fitted feedback of outcomes on later outcomes was halved, so that it does not run away."""
 
     @classmethod
     def invented(cls, model: Model, truth: Model | None, recipe: Recipe, cluster: str | None) -> "Stage":
@@ -49,7 +52,15 @@ class Stage:
         plain = Model(str(parse("visit ~ 1") | spec), scale=model.scale)
         evidence = fit_sharing(plain, panel, Options(cluster=cluster, vcov="sandwich"), {})._data("check()")
         with one_thread():
-            return cls(panel._data, Assignment.of(evidence.study, evidence.clusters, known), fitted(evidence), seed)
+            stage = cls(panel._data, Assignment.of(evidence.study, evidence.clusters, known), fitted(evidence), seed)
+            while stage.halvings < _MOST_HALVINGS and stage._runs_away():
+                laws = evolve(stage.laws, outcome=stage.laws.outcome.damped(evidence.study.visits))
+                stage = evolve(stage, laws=laws, halvings=stage.halvings + 1)
+        return stage
+
+    def _runs_away(self) -> bool:
+        randoms = (np.random.default_rng([self.seed, 3, pilot]) for pilot in range(_PILOTS))
+        return any(draw(self.data, self.assignment, self.laws, random).runaway for random in randoms)
 
     def sample(self, number: int) -> Sample:
         with one_thread():

@@ -104,7 +104,8 @@ class Uses:
 def _resolved(spec: Spec, node: Node, within: str | None) -> tuple[Node, str | None]:
     """What a chain of definitions comes to, and the last of them: there, its own name means the column."""
     while isinstance(node, Name) and node.name != within and node.name in spec.definitions:
-        node, within = spec.definitions[node.name].body, node.name
+        within = node.name
+        node = spec.definitions[within].body
     return node, within
 
 

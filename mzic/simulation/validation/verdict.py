@@ -11,6 +11,7 @@ import pandas as pd
 from attrs import frozen
 from scipy import special
 
+from mzic.backends.protocol import Learner
 from mzic.backends.registry import resolve
 from mzic.errors import counted
 from mzic.results.tables import quantile
@@ -21,8 +22,9 @@ FALSE_ALARMS = 0.01
 
 _BIAS = 0.2
 """In standard deviations of the estimate. It costs a 95% interval half a point of coverage."""
-_LEFT_BY_SLOW_LEARNERS = 1 / 3
-"""Of the bias with both wrong. A learner without scores converges too slowly to remove it all by itself."""
+_LEFT_OVER, _LEFT_BY_SLOW_LEARNERS = 1 / 10, 1 / 3
+"""Shares of the bias with both wrong. Where one set of nuisances must do all the work, its own smoothing bias
+reaches the estimate in full. A learner without scores leaves more, and may leave it in any term."""
 _COVERAGE = 0.9
 _FAILED = 0.02
 _TRACKING = 0.2
@@ -96,10 +98,14 @@ class Verdict:
             return [scenario for scenario in SCENARIOS if scenario != BOTH_WRONG]
         return [name for name, wrong in SCENARIOS.items() if name == RIGHT or (needs and needs.isdisjoint(wrong))]
 
-    def rests_on_slow_learner(self, scenario: str) -> bool:
+    def sole_learners(self, scenario: str) -> list[Learner]:
+        """Those on which the estimate rests, if it has only one set of nuisances that is right."""
         learners, needs = resolve(self.experiment.model.learners), self.experiment.options.method.needs
-        doubly = scenario == RIGHT and len(needs) == len(learners)
-        return not doubly and any(not learners[role].scored for role in needs if role not in SCENARIOS[scenario])
+        right = [learners[role] for role in needs if role not in SCENARIOS[scenario]]
+        return right if len(right) < len(learners) else []
+
+    def rests_on_slow_learner(self, scenario: str) -> bool:
+        return not all(learner.scored for learner in self.sole_learners(scenario))
 
     def shortfalls(self) -> list[Shortfall]:
         found = list(self._of_learners())
@@ -114,11 +120,13 @@ class Verdict:
 
     def bias(self, scenario: str) -> Iterator[Shortfall]:
         rows = self.rows(scenario)
-        allowed = _BIAS * rows["std_dev"]
-        if scenario != BOTH_WRONG and self.rests_on_slow_learner(scenario):
-            confounded = self.rows(BOTH_WRONG)
-            worst = (confounded["bias"].abs() / confounded["std_dev"]).max()
-            allowed = np.fmax(allowed, _LEFT_BY_SLOW_LEARNERS * worst * confounded["std_dev"].reindex(rows.index))
+        allowed, confounded = _BIAS * rows["std_dev"], self.rows(BOTH_WRONG).reindex(rows.index)
+        if scenario != BOTH_WRONG and (sole := self.sole_learners(scenario)):
+            left = _LEFT_OVER * confounded["bias"].abs()
+            if not all(learner.scored for learner in sole):
+                worst = (confounded["bias"].abs() / confounded["std_dev"]).max()
+                left = _LEFT_BY_SLOW_LEARNERS * worst * confounded["std_dev"]
+            allowed += left.fillna(0)
         reach = -special.stdtrit(rows["fits"] - 1, self._alpha / 2 / max(len(rows), 1))
         excess = (rows["bias"].abs() - allowed) / rows["std_dev"] - reach / np.sqrt(rows["fits"])
         if count := int((excess > 0).sum()):
@@ -151,7 +159,8 @@ class Verdict:
         failures, count = self.failures(scenario), len(self.trials)
         if failures and special.bdtrc(len(failures) - 1, count, _FAILED) < self._alpha:
             commonest = Counter(failures).most_common(1)[0][0]
-            yield Shortfall("failures", scenario, f"{scenario}: {len(failures)} of {count} fits failed: {commonest}")
+            cause = ", as above." if scenario != RIGHT and self.failures(RIGHT) == failures else f": {commonest}"
+            yield Shortfall("failures", scenario, f"{scenario}: {len(failures)} of {count} fits failed{cause}")
 
     def _of_learners(self) -> Iterator[Shortfall]:
         learners = resolve(self.experiment.model.learners)

@@ -1,0 +1,106 @@
+"""For a user's own test suite: an assertion of double robustness, and Hypothesis strategies."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from attrs import asdict, evolve
+
+from mzic.errors import MzicError, SpecError
+from mzic.model import Model
+from mzic.parallel import run_all
+from mzic.simulation.check import checked_options
+from mzic.simulation.validation.invention import Recipe
+from mzic.simulation.validation.report import report_of
+from mzic.simulation.validation.stage import Stage
+from mzic.simulation.validation.trials import Experiment
+from mzic.simulation.validation.verdict import FALSE_ALARMS, Verdict
+from mzic.simulation.world import World
+
+if TYPE_CHECKING:
+    from hypothesis.strategies import SearchStrategy
+
+__all__ = ["assert_doubly_robust", "specs", "worlds"]
+
+_RECIPES = (Recipe(categories=2), Recipe(subjects=480, categories=1, visit_rate=0.5))
+_SMALLEST = {"categories": 1, "subjects": 120, "periods": 30}
+
+
+def specs() -> "SearchStrategy[Model]":
+    """A Hypothesis strategy for models: every type of treatment and scale, with smooths and history functions."""
+    _need_hypothesis()
+    from mzic.simulation.validation import strategies
+
+    return strategies.specs()
+
+
+def worlds(model: "Model | SearchStrategy[Model] | None" = None) -> "SearchStrategy[World]":
+    """A Hypothesis strategy for studies in which a model is true, each with `.panel`, `.truth` and `.model`.
+
+    Args:
+        model: A model, or a strategy for models. By default `specs()`.
+    """
+    _need_hypothesis()
+    from hypothesis.strategies import SearchStrategy, just
+
+    from mzic.simulation.validation import strategies
+
+    if not isinstance(model, Model | SearchStrategy | None):
+        raise SpecError(f"worlds() takes a mzic.Model or a strategy for them, not {type(model).__name__}.")
+    return strategies.worlds(specs() if model is None else just(model) if isinstance(model, Model) else model)
+
+
+def assert_doubly_robust(
+    model: Model,
+    *,
+    truth: Model | None = None,
+    seed: int = 0,
+    replicates: int = 30,
+    view: str | None = None,
+    workers: int | None = 1,
+    replay: Mapping[str, float] | None = None,
+    **fit_options: Any,
+) -> None:
+    """Raise AssertionError unless the model passes `mzic.check`'s tests, with visits both ordinary and frequent.
+
+    A failure is shrunk to a small world that fails in the same way. The message has its report, and the value
+    of `replay` that runs that world alone. The other arguments are those of `mzic.check`.
+    """
+    __tracebackhide__ = True
+    options = checked_options(model, truth, seed, replicates, view, fit_options)
+    if options.estimator != "dr":
+        raise SpecError(f'estimator="{options.estimator}" is not doubly robust. Use mzic.check to try it.')
+
+    def judge(recipe: Recipe) -> Verdict:
+        experiment = Experiment(Stage.invented(model, truth, recipe, options.cluster), model, options, view)
+        trials = run_all(experiment.run, range(replicates), workers=workers, title="check", progress=False)
+        return Verdict.of(experiment, trials, FALSE_ALARMS / len(_RECIPES))
+
+    for recipe in [evolve(each, seed=seed) for each in _RECIPES] if replay is None else [Recipe.of(replay)]:
+        verdict = judge(recipe)
+        if not (shortfalls := verdict.shortfalls()):
+            continue
+        fault = shortfalls[0].kind, shortfalls[0].where
+        # Any model's fits fail in a world that is small enough, so such a failure would shrink into a false one.
+        for name, least in _SMALLEST.items() if replay is None and fault[0] != "failures" else ():
+            with suppress(MzicError):
+                while (size := getattr(recipe, name) // 2) >= least:
+                    smaller = judge(evolve(recipe, **{name: size}))
+                    if fault not in [(each.kind, each.where) for each in smaller.shortfalls()]:
+                        break
+                    recipe, verdict = evolve(recipe, **{name: size}), smaller
+        raise AssertionError(
+            f"The model is not doubly robust.\n\n{report_of(verdict, own_study=False, richer=truth is not None)}\n\n"
+            f"To run this world alone, add to the same call:\n    replay={asdict(recipe)}"
+        )
+
+
+def _need_hypothesis() -> None:
+    try:
+        import_module("hypothesis")
+    except ImportError as error:
+        raise SpecError(
+            f"these strategies need hypothesis, which did not import ({error}). "
+            'Install it with: pip install "mzic[testing]", or pip install ".[testing]" in a clone of mzic.'
+        ) from None
