@@ -2,16 +2,20 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from mzic.backends.gam import Gam
 from mzic.backends.protocol import Learner
 from mzic.engine.effect import Effect
 from mzic.engine.scales import Scale
 from mzic.errors import DataError, EstimationError, SpecError, counted, listing
+from mzic.formula.variables import Level
 from mzic.options import Options
 from mzic.panel.study.clusters import Clusters
 from mzic.panel.study.study import Study
 
 _FEW_CLUSTERS = 10
+_MOSTLY_SHARED = 0.2
 
 
 def roles_to_learn(study: Study, options: Options, learners: Mapping[str, Learner]) -> tuple[list[str], list[str]]:
@@ -31,6 +35,10 @@ def roles_to_learn(study: Study, options: Options, learners: Mapping[str, Learne
         raise SpecError(
             f"dose() cannot be combined with the outcome learner {learners['outcome'].name}: the equation needs "
             'the outcome model\'s derivative in the effect. Use "gam", or estimator="weighting".'
+        )
+    if study.data.records and not study.bound.regional and 1 < len(study.data.regions) < len(study.data.subjects):
+        notes.append(
+            "treat differs between subjects of one region and period, so it counts as a treatment per subject."
         )
     if method.needs == ("treat", "visit") and (unscored := [r for r in roles if not learners[r].scored]):
         notes.append(f'Standard errors ignore the learning of {listing(unscored)}. Prefer estimator="dr".')
@@ -79,10 +87,29 @@ def check_clusters(study: Study, clusters: Clusters, effect: Effect, options: Op
     cautions = []
     if clusters.count <= max(effect.size, _FEW_CLUSTERS - 1):
         cautions.append(f"Only few clusters: {has}, for {counted(effect.size, 'term')}. The intervals are rough.")
-    crowded = len(study.data.regions) < len(study.data.subjects)
-    if not clusters.by_cell and crowded and study.shared_within(lambda rows: rows.cell):
+    if shared := _shared_assignment(study, clusters):
         cautions.append(
-            f"Everyone in a region has the same treatment in each period, but cluster={clusters.name!r} counts "
-            'their shared shocks as independent, so intervals may be too narrow. Try cluster="time" or "region".'
+            f"{shared}, but cluster={clusters.name!r} counts the shared shocks there as independent, so intervals "
+            'may be too narrow. Try cluster="time".'
         )
     return cautions
+
+
+def _shared_assignment(study: Study, clusters: Clusters) -> str | None:
+    """How the clusters cut through subjects who got their treatment together, if they do."""
+    in_period, in_cell = study.unshared
+    inside = study.at_risk > 0
+    if clusters.by_cell:
+        period = np.flatnonzero(inside) % study.timeline.periods
+        of_period = np.zeros(study.timeline.periods)
+        of_period[period] = clusters.member[inside]
+        if (of_period[period] == clusters.member[inside]).all():
+            return None
+    if in_period < _MOSTLY_SHARED:
+        return "In each period the treatment is the same for all, or nearly all"
+    if clusters.by_cell or study.at_risk.max() < 2:
+        return None
+    if in_cell < _MOSTLY_SHARED:
+        return "In each region and period the treatment is the same for all, or nearly all"
+    on_calendar = any(leaf.level is Level.CALENDAR for leaf in study.bound.treat.leaves)
+    return "The treatment depends on the calendar, which subjects share" if on_calendar else None

@@ -215,3 +215,50 @@ def test_progress_is_shown_when_asked_for_and_not_when_piped(capsys):
     shown = capsys.readouterr()
     assert shown.out == ""
     assert "history" in shown.err
+
+
+def personal_calendar(**options):
+    visits, calendar, subjects = small.tables(**options)
+    calendar = subjects[["subject", "region"]].merge(calendar).drop(columns="region")
+    return small.panel_of(visits, calendar, subjects.drop(columns="region"))
+
+
+def test_with_a_calendar_per_subject_the_treatment_is_per_subject():
+    model = small.model("treat ~ heat + age + last(total, default=0)")
+    np.testing.assert_allclose(
+        model.fit(personal_calendar()).tidy(), model.fit(from_periods(periods())).tidy(), atol=1e-8
+    )
+
+
+def one_stray_row():
+    table = periods()
+    return from_periods(table.assign(treat=table.treat ^ (table.index == 5)), region="region")
+
+
+@pytest.mark.parametrize(
+    ("panel", "changes", "cluster"),
+    [
+        (lambda: personal_calendar(nationwide=True), [], None),
+        (lambda: small.panel(nationwide=True, regions=20), [], "region"),
+        (one_stray_row, [], None),
+        (small.panel, ["treat = treat * (tier != 'none')"], None),
+        (lambda: spoiled("subjects", north=lambda t: t.region < "r4"), ["treat = north"], None),
+    ],
+)
+def test_clusters_that_cut_through_a_shared_treatment_warn(panel, changes, cluster):
+    with pytest.warns(mzic.MzicWarning, match="shared shocks"):
+        small.model(*changes).fit(panel(), cluster=cluster)
+    assert not any("shared shocks" in note for note in small.model(*changes).fit(panel(), cluster="time").notes)
+
+
+def test_a_missing_value_is_not_taken_for_a_subjects_own_column():
+    table = periods()
+    with pytest.raises(DataError, match=r"'heat' is missing.*row 5"):
+        small.model().fit(from_periods(table.assign(heat=table.heat.mask(table.index == 5)), region="region"))
+
+
+def test_weeks_in_a_table_of_periods_follow_one_another():
+    fit = small.model().fit(from_periods(periods()), cluster="week", vcov="hac")
+    np.testing.assert_allclose(
+        fit.tidy(), small.model().fit(small.panel(), cluster="week", vcov="hac").tidy(), atol=1e-8
+    )

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from functools import cached_property
 from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from attrs import frozen
+from numpy.typing import NDArray
 
 from mzic.arrays import Bools, Floats, independent, solve_scaled, summing
 from mzic.backends.breslow import Breslow, Risk
@@ -16,6 +18,9 @@ from mzic.errors import EstimationError, counted, listing
 from mzic.panel.study.clusters import Clusters
 from mzic.panel.study.inputs import Inputs
 from mzic.panel.study.risk import RiskSet
+
+_UNEVEN = 0.25
+"""The variance of log weights, due to absorbed terms alone, past which it is taken out."""
 
 
 @frozen
@@ -91,10 +96,30 @@ class CoxFit(Fitted):
     @cached_property
     def with_baseline(self) -> bool:
         """Whether the baseline rate holds some of the treatment's effect on visits."""
-        study = self.risk_set.study
-        return study.shared_within(lambda rows: rows.period) or bool(
-            (self.absorbed & involving_treat(self.risk_set)).any()
-        )
+        by_time_alone = self.risk_set.study.unshared[0] < 1e-10
+        return by_time_alone or bool((self.absorbed & involving_treat(self.risk_set)).any())
+
+    @cached_property
+    def _levelling(self) -> Floats:
+        """Functions of the period, one a column, that are regressed out of the log weights.
+
+        Any such function leaves the weights valid. The constant lets the weights of different folds be joined.
+        Absorbed columns have a coefficient of 0, which is harmless unless they are crossed with something far
+        from 0, like a year of birth. Then they are here too.
+        """
+        means = (self._whole.origin + self._whole_risk.mean)[:, self.absorbed]
+        wider = np.column_stack([np.ones(len(means)), means - means.mean(axis=0)])
+        if not self.absorbed.any():
+            return wider
+        visits = self.risk_set.visits
+        logs = visits.design.times(self.coefficients)
+        spread = self._smoothed(wider, np.bincount(visits.rows.period, logs, len(wider)))[visits.rows.period].var()
+        return wider if spread > _UNEVEN else wider[:, :1]
+
+    def _smoothed(self, basis: Floats, sums: NDArray[Any]) -> Floats:
+        """By period, the least squares fit on the basis of values at the visits, given their sums by period."""
+        counts = np.bincount(self.risk_set.visits.rows.period, minlength=len(basis))
+        return np.asarray(basis @ np.linalg.lstsq(basis.T @ (basis * counts[:, None]), basis.T @ sums)[0])
 
     @property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -105,6 +130,10 @@ class CoxFit(Fitted):
             )
         if (aliased := ~self.free & ~self.absorbed).any():
             notes.append(f"Left out {listing(compress(names, aliased))}: constant, or repeating other terms.")
+        if not self.with_baseline and self._levelling.shape[1] > 1:
+            notes.append(
+                "The weights' trend with the absorbed terms was taken out. That evens them, and they stay valid."
+            )
         if self.with_baseline:
             notes.append("The baseline rate holds the treatment's effect on visits, so it is part of the weights.")
             at_risk = self.risk_set.study.at_risk.reshape(-1, len(self._whole.per_period)).any(axis=0)
@@ -117,7 +146,9 @@ class CoxFit(Fitted):
     def predict(self) -> Floats:
         visits = self.risk_set.visits
         if not self.with_baseline:
-            return -visits.design.times(self.coefficients)[:, None]
+            logs, period = -visits.design.times(self.coefficients), visits.rows.period
+            level = self._smoothed(self._levelling, np.bincount(period, logs, len(self._levelling)))
+            return (logs - level[period])[:, None]
         counts = self._whole.per_period[visits.rows.period]
         return np.asarray(self.surprise() - np.log(np.where(counts > 0, counts, 1)))[:, None]
 
@@ -139,13 +170,14 @@ class CoxFit(Fitted):
 
     def influence(self, clusters: Clusters) -> Influence:
         spread, visits = self.spread(clusters), self.risk_set.visits
+        period_sums = visits.design.sums(np.ones(len(visits.rows)), visits.rows.period, len(self._whole.per_period))
 
         def influence(_: int, columns: Floats, scale: Floats) -> Floats:
             sensitivity = -visits.design.cross(columns, scale)
-            if not self.with_baseline:
-                return spread @ sensitivity[self.free]
             whole, risk = self._whole, self._whole_risk
             by_period = summing(visits.rows.period, len(whole.per_period), scale) @ columns
+            if not self.with_baseline:
+                return spread @ (sensitivity + period_sums.T @ self._smoothed(self._levelling, by_period))[self.free]
             sensitivity += (whole.origin + risk.mean).T @ by_period
             per_visit = by_period / np.where(whole.per_period > 0, whole.per_period, 1)[:, None]
             return spread @ sensitivity[self.free] - whole.residuals(risk, clusters, per_visit)

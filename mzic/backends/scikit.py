@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 from threadpoolctl import ThreadpoolController
 
 from mzic.arrays import Floats
@@ -150,6 +150,12 @@ class TwoPart(_Tabular):
 @frozen
 class Boosting(_Tabular):
     """Small trees, slow learning and early stopping: the equation needs calibrated means, not sharp ones."""
+
+    def fit(self, task: Task) -> Fitted:
+        """scikit-learn's penalty and stopping rules are in the response's units, so it gets units of its own."""
+        response = task.training()[0]
+        unit = float({"class": 1, "amount": response.mean(), "number": response.std()}[task.kind]) or 1.0
+        return Predictions(super().fit(evolve(task, response=task.response / unit)).predict() * unit)
 
     def fresh(self, kind: str, response: Floats) -> Any:
         ensemble = optional("sklearn.ensemble", "sklearn")

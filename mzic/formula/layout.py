@@ -65,7 +65,7 @@ class Layout:
 
     @property
     def factors(self) -> list[Factor]:
-        return list({(f.name, f.knots): f for block in self.blocks for f in block.factors}.values())
+        return list({(f.name, f.knots, f.variables): f for block in self.blocks for f in block.factors}.values())
 
     @property
     def per_category(self) -> bool:

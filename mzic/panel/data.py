@@ -84,3 +84,8 @@ class Data:
     """They go into saved fits and reports, so they give row numbers and never a subject's id."""
     files: tuple[str, ...] = ()
     """The paths that the tables were read from. No output may overwrite them."""
+
+    @property
+    def personal_calendar(self) -> bool:
+        """Whether each subject is a region of their own."""
+        return self.keys.get("region") == self.keys["subject"]

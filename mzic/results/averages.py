@@ -28,6 +28,8 @@ class Key:
     formula: str
     block: int
     factors: tuple[int, ...]
+    treat: float | None
+    """The value that treat is set to, in the visit formula."""
 
 
 @frozen(eq=False)
@@ -72,17 +74,18 @@ class Stored:
     def of(cls, record: Record, source: Averages) -> "Stored":
         """A mean for every set of factors that `at` could leave free."""
         means = {}
-        for exposure in {quantity.block for quantity in record.quantities}:
-            for formula, layout in record.layouts.items():
-                for number, block in enumerate(layout.blocks):
-                    count = len(block.factors)
-                    for free in (each for size in range(count) for each in combinations(range(count), size + 1)):
-                        key = Key(exposure, formula, number, free)
-                        means[key] = source.mean(key, evolve(block, factors=tuple(block.factors[j] for j in free)), {})
+        for exposure, addend in ((each.block, addend) for each in record.quantities for addend in each.addends):
+            for number, block in enumerate(record.layouts[addend.formula].blocks):
+                count = len(block.factors)
+                for free in (each for size in range(count) for each in combinations(range(count), size + 1)):
+                    key = Key(exposure, addend.formula, number, free, addend.given.get("treat"))
+                    if key not in means:
+                        unsettled = evolve(block, factors=tuple(block.factors[j] for j in free))
+                        means[key] = source.mean(key, unsettled, addend.given)
         return cls(means)
 
     def mean(self, key: Key, block: Block, given: Mapping[str, float]) -> Floats:
-        partly_set = [f.name for f in block.factors if any(v.names & given.keys() for v in f.variables)]
+        partly_set = [f.name for f in block.factors if any(v.names & (given.keys() - {"treat"}) for v in f.variables)]
         if partly_set:
             raise SpecError(
                 f"at= sets only some of the variables in {listing(partly_set)}, and averaging over the others needs "

@@ -19,6 +19,9 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits)) if isinstance(fits, Sequence) else {}
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise SpecError('compare() takes fits by name, as in compare({"gam": first, "boosting": second}).')
+    for setting in ("scale", "cluster"):
+        if len({fit._record.settings[setting] for fit in named.values()}) > 1:
+            raise SpecError(f"the fits differ in {setting}, so their losses cannot be compared. Give them the same.")
     first = next(iter(named.values()))._data("compare()").study
     columns = {}
     for name, fit in named.items():

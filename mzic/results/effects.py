@@ -60,7 +60,9 @@ def contrasts(record: Record, groups: Groups, at: Mapping[str, Any]) -> tuple[pd
         for quantity in record.quantities:
             if blocks is None or quantity.block in blocks:
                 rows.append(_weights(record, quantity, averages, given))
-                keys += [{**group, **varied, **quantity.keys, "category": each} for each in record.categories]
+                # A user's column may be called what one of the table's own keys is.
+                theirs = {f"`{k}`" if k in (*quantity.keys, "category") else k: v for k, v in (group | varied).items()}
+                keys += [{**theirs, **quantity.keys, "category": each} for each in record.categories]
     if not rows:
         raise SpecError("at= has an empty list of values.")
     frame = pd.DataFrame(keys)
@@ -96,7 +98,8 @@ def _weights(record: Record, quantity: Quantity, averages: Averages, at: Mapping
             mean = np.ones((1, 1))
             if free:
                 unsettled = evolve(block, factors=tuple(block.factors[j] for j in free))
-                mean = averages.mean(Key(quantity.block, addend.formula, number, free), unsettled, given)
+                key = Key(quantity.block, addend.formula, number, free, addend.given.get("treat"))
+                mean = averages.mean(key, unsettled, given)
             shape = [factor.width if j in free else 1 for j, factor in enumerate(block.factors)]
             mean = mean.reshape(len(mean), *shape)
             for j, columns in enumerate(settled):

@@ -15,6 +15,7 @@ from attrs import evolve, field, frozen
 from mzic.arrays import Floats
 from mzic.errors import SpecError
 from mzic.results.record import Record
+from mzic.results.tables import quantile
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,8 +70,9 @@ def sensitivity_of(fit: "Fit", strengths: Iterable[float] | None, level: float) 
     effects = fit.effects(level=level)
     # Confounding of the outcome leaves the part due to visits as it is.
     moves = (effects.index.get_level_values("part") != "visits") if record.view == "per period" else slice(None)
-    linear = np.log if record.ratios else np.asarray
-    estimate, low, high = (linear(effects[name][moves].to_numpy()) for name in effects.columns[:3])
+    estimate = effects["log_ratio" if record.ratios else "difference"][moves].to_numpy()
+    margin = quantile(1 - level, record.freedom) * effects["std_error"][moves].to_numpy()
+    low, high = estimate - margin, estimate + margin
     nearest = np.clip(0, low, high)
     tipping = {effects.columns[0]: effects.iloc[:, 0][moves], "to_null": estimate, "to_doubt": nearest}
     if record.ratios:
@@ -97,5 +99,5 @@ def _checked(strengths: Iterable[float]) -> Floats:
 
 def _e_value(log_ratio: Floats) -> Floats:
     """VanderWeele and Ding's: how strongly a confounder must be tied to both treatment and outcome."""
-    ratio = np.exp(np.abs(log_ratio))
-    return np.asarray(ratio + np.sqrt(ratio * (ratio - 1)))
+    with np.errstate(over="ignore"):
+        return np.asarray(np.exp(np.abs(log_ratio)) * (1 + np.sqrt(-np.expm1(-np.abs(log_ratio)))))

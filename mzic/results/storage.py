@@ -60,6 +60,7 @@ def save(record: Record, digest: Digest, path: str | os.PathLike[str], inputs: I
                 "formula": key.formula,
                 "block": key.block,
                 "factors": key.factors,
+                "treat": key.treat,
                 "mean": mean,
             }
             for key, mean in digest.averages.means.items()
@@ -117,7 +118,7 @@ def _fit_in(saved: _Json) -> Fit:
         quantities=tuple(map(_quantity_in, saved["quantities"])),
     )
     means = {
-        Key(each["exposure"], each["formula"], each["block"], tuple(each["factors"])): np.array(
+        Key(each["exposure"], each["formula"], each["block"], tuple(each["factors"]), each["treat"]): np.array(
             each["mean"], dtype=float
         )
         for each in saved["averages"]

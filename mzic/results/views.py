@@ -119,6 +119,18 @@ def _visit_model(evidence: Evidence) -> CoxFit:
     variables = [(f.name, v) for f in cox.risk_set.layout.factors for v in f.variables]
     if indirect := [name for name, v in variables if bound.involves_treat(v) and bound.treat not in v.parts]:
         raise SpecError(f"{refusal} {listing(indirect)} in `visit ~`, which bypasses treat. Write it with treat.")
+    study = evidence.study
+    curved = [
+        f.name
+        for f in cox.risk_set.layout.factors
+        if any(map(bound.involves_treat, f.variables)) and (f.knots or f.variables != (bound.treat,))
+    ]
+    low, high = study.assigned.min(), study.assigned.max()
+    if bound.kind == "dose" and curved and not low <= study.arms[0] <= high - 1:
+        raise SpecError(
+            f"{refusal} {listing(curved)} in `visit ~` and a reference of {study.arms[0]:g}: it compares one unit "
+            f"above that with it, and doses run from {low:g} to {high:g}. Set reference= in dose()."
+        )
     seen = cox.risk_set.visits.design.gram(np.ones(len(evidence.study.visits))).diagonal() > 0
     if (aliased := treated & ~cox.free & seen).any():
         names = [name for name, each in zip(cox.risk_set.layout.names, aliased, strict=True) if each]

@@ -73,3 +73,15 @@ def test_a_learner_without_coefficients_says_so():
     fit = small.model(learners={"visit": 0.2}).fit(small.panel())
     with pytest.raises(mzic.SpecError, match="no table of coefficients"):
         fit.nuisances["visit"].tidy()
+
+
+@pytest.mark.parametrize(
+    ("formula", "folds", "apart"), [("treat*male + age", 5, 1e-5), ("treat*male + age*hday", 1, 0.1)]
+)
+def test_a_year_of_birth_does_not_upset_the_weights(formula, folds, apart):
+    """Crossed with hday, the two sets of weights may differ by a mild function of time."""
+    visits, calendar, subjects = small.tables()
+    born = small.panel_of(visits, calendar, subjects.assign(age=1975 + 20 * subjects["age"]))
+    plain, shifted = (small.model(f"visit ~ {formula}").fit(panel, folds=folds) for panel in (small.panel(), born))
+    assert (abs(shifted.coef - plain.coef) < apart * plain.se).all()
+    np.testing.assert_allclose(shifted.se, plain.se, rtol=apart)

@@ -141,3 +141,11 @@ def test_a_visit_classifier_corrects_for_sampling_the_other_periods(monkeypatch)
     fit = model.fit(panel)
     assert any("random 25%" in note for note in fit.notes)
     assert np.log(fit.nuisances["visit"].predictions).std() == pytest.approx(np.log(whole).std(), rel=0.2)
+
+
+def test_boosting_does_not_depend_on_the_outcomes_units():
+    pytest.importorskip("sklearn")
+    visits, calendar, subjects = small.tables()
+    tiny = small.panel_of(visits.assign(a=visits["a"] / 2**20, b=visits["b"] / 2**20), calendar, subjects)
+    model = small.model(learners={"outcome": "boosting"})
+    np.testing.assert_allclose(model.fit(tiny).coef, model.fit(small.panel()).coef)

@@ -87,6 +87,8 @@ def test_odd_names_and_the_users_own_names_for_keys(tables):
         (["effect ~ cat + age:treat"], "treat", "this period's treatment"),
         (["both = treat*male", "outcome ~ s(both)"], "both", "this period's treatment"),
         (["treat = heat > 0", "treat ~ hday", "outcome ~ I(heat^2)"], "heat", "gives away"),
+        (["shut = heat > 0 and hday", "treat = shut", "outcome ~ age + shut"], "shut", "gives away"),
+        (["treat = heat > rolling(heat, 3)", "treat ~ hday + heat"], "heat", "gives away"),
         (["treat ~ heat + male"], "male", "set for a whole region"),
         (["treat ~ past_count()"], "past_count()", "set for a whole region"),
         (["outcome ~ log(tier)"], "tier", "holds labels"),
@@ -113,6 +115,13 @@ def test_a_refusal_marks_its_place(tables, changes, marked, message):
 def test_earlier_treatment_is_fine_anywhere(tables):
     changes = "treat = heat > 0", "treat ~ lag(treat) + lag(heat)", "outcome ~ last(treat, default=0)"
     assert np.isfinite(small.model(*changes).fit(small.panel_of(*tables)).se).all()
+
+
+def test_one_of_two_columns_behind_the_treatment_may_be_used(tables):
+    model = small.model(
+        "treat = heat > 0 and lag(hday, default=0) == 0", "treat ~ 1", "outcome ~ heat + time + `time`:age"
+    )
+    assert np.isfinite(model.fit(small.panel_of(*tables)).se).all()
 
 
 def test_a_name_in_two_tables(tables):

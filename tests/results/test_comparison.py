@@ -36,5 +36,7 @@ def test_losses_of_constant_guesses_have_closed_forms():
 def test_fits_to_different_visits_are_not_compared():
     with pytest.raises(mzic.SpecError, match="other visits"):
         mzic.compare([small.model().fit(small.panel(seed=seed)) for seed in (0, 1)])
+    with pytest.raises(mzic.SpecError, match="differ in scale"):
+        mzic.compare([small.model(scale=scale).fit(small.panel()) for scale in ("ratio", "difference")])
     with pytest.raises(mzic.SpecError, match="takes fits by name"):
         mzic.compare([])

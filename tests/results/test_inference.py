@@ -123,6 +123,11 @@ def test_effects_by_groups_and_at_lists(fit, treated):
     assert table.loc[("r2", 1, 1, "a"), "log_ratio"] == pytest.approx(expected(fit, rows, "a")[0])
 
 
+def test_a_column_called_category_keeps_its_labels():
+    fit = small.model("category = C(tier)").fit(small.panel())
+    assert fit.effects(by="category").index[0] == ("gold", "a")
+
+
 def test_a_spline_in_the_effect_is_read_at_its_knots():
     fit = small.model("effect ~ s(time, k=3)").fit(small.panel())
     found = fit.effects(at={"time": [1, 20.5, 40]}).xs("a", level="category").log_ratio

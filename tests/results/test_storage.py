@@ -19,6 +19,7 @@ FITS = {
     "ratio": lambda: small.model(*RICH).fit(small.panel()),
     "margins": lambda: small.model(*RICH).fit(small.panel(), vcov="sandwich").margins(),
     "per period": lambda: small.model(*RICH, "treat = levels(treat + (heat > 1))").fit(small.panel()).per_period(),
+    "visits": lambda: small.model(*RICH, "visit ~ treat + I(treat*hday*heat)").fit(small.panel()).per_period(),
     "dose": lambda: small.model(*RICH, "treat = dose(chance)", "treat ~ 1", scale="difference").fit(small.panel()),
     "no errors": lambda: small.model(*RICH).fit(small.panel(), estimator="outcome", vcov="sandwich"),
     "by category": lambda: small.model("effect ~ age + tier + male*last(y, default=0)").fit(small.panel(), folds=2),

@@ -55,6 +55,7 @@ def test_visits_per_period_for_levels_and_a_dose(treat, term):
         ("per_period", small.model(learners={"visit": 0.2}), {}, "this visit learner"),
         ("per_period", small.model("visit ~ treat + I(2*treat)"), {}, "aliased"),
         ("per_period", small.model("treat = chance > 0.5", "treat ~ 1", "visit ~ treat + chance"), {}, "bypasses"),
+        ("per_period", small.model("treat = dose(chance + 5)", "treat ~ 1", "visit ~ log(treat)"), {}, "reference="),
         ("sensitivity", small.model("effect ~ 0 + age"), {}, "no constant"),
     ],
 )

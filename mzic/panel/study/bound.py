@@ -1,6 +1,7 @@
 """A spec tied to a panel's columns, with the refusals that need to know what each name is."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from functools import cached_property
 
 from attrs import field, frozen
 
@@ -11,7 +12,7 @@ from mzic.formula.spec import Spec
 from mzic.formula.syntax import HISTORY, SMOOTHS, TREATMENTS, Call, Name, Node, Span, is_word
 from mzic.formula.variables import Level, Named, Variable
 from mzic.panel.data import Data
-from mzic.panel.study.history import History, bind_history
+from mzic.panel.study.history import History, bind_history, earlier_columns
 from mzic.panel.study.variables import Column, Key, Outcome, look_up
 
 
@@ -26,10 +27,11 @@ class Bound:
     """The declared reference, in the form in which `treat` holds its values."""
     factors: Mapping[str, Mapping[Node, Factor]]
     """By formula, the factors of its terms. `cat` is none."""
+    data: Data
 
     @property
     def regional(self) -> bool:
-        return Level.SPELL not in self.treat.level
+        return Level.SPELL not in self.treat.level and not self.data.personal_calendar
 
     def variables(self, *roles: str) -> list[Variable]:
         """The treatment and the variables of these formulas, or of all."""
@@ -51,11 +53,17 @@ class Bound:
         return variable
 
     def involves_treat(self, variable: Variable) -> bool:
-        """Whether it reads this period's treatment, or the one column that the treatment is defined from."""
-        sources = {_identity(leaf) for leaf in self.treat.leaves} - {None}
-        return self.treat in variable.parts or (
-            len(sources) == 1 and any(_identity(leaf) in sources for leaf in variable.leaves)
-        )
+        """Whether it reads this period's treatment, or the one thing that the treatment is defined from."""
+        return any(_identity(part) in self._giveaways for part in variable.parts)
+
+    @cached_property
+    def _giveaways(self) -> set[Hashable]:
+        links = [self.treat]
+        while len(varying := [each for each in links[-1].operands if any(each.leaves)]) == 1:
+            links += varying
+        now = {_identity(leaf) for leaf in self.treat.leaves if not isinstance(leaf, History)}
+        ever = now | {_identity(column) for column in earlier_columns(self.treat)}
+        return {_identity(link) for link in links} | (now if len(ever) == 1 else set())
 
 
 def _name(name: str) -> Name:
@@ -67,10 +75,16 @@ def _cause(error: SpecError) -> str:
     return str(error).splitlines()[0].removeprefix("line 0: ")
 
 
-def _identity(leaf: Variable) -> tuple[str, str] | None:
-    if isinstance(leaf, Column):
-        return leaf.home, leaf.name
-    return ("key", leaf.key) if isinstance(leaf, Key) else None
+def _identity(variable: Variable) -> Hashable:
+    """Equal for one column or history function, however often it was bound."""
+    match variable:
+        case Column():
+            return variable.home, variable.name
+        case Key():
+            return variable.key
+        case History():
+            return variable.call
+    return variable
 
 
 @frozen
@@ -114,7 +128,7 @@ def bind(spec: Spec, data: Data) -> Bound:
         }
         for role, formula in spec.formulas.items()
     }
-    bound = Bound(spec, binder, treat, kind, reference, factors)
+    bound = Bound(spec, binder, treat, kind, reference, factors, data)
     if definition is not None:
         _refuse(bound, "treat =", definition.body, "treat")
     for role, nodes in factors.items():
@@ -153,6 +167,10 @@ def _objection(bound: Bound, place: str, node: Node, within: str | None) -> str 
             "Earlier treatment can: try lag(treat, default=0)."
         )
     if place == "treat ~" and bound.regional and Level.SPELL in variable.level:
+        # In a table of periods, a missing value is enough to make a regional column look like the subject's own.
+        for leaf in variable.leaves:
+            if isinstance(leaf, Column):
+                leaf.require_complete(bound.data)
         return (
             f"{node} varies between subjects, but treatment is set for a whole region. "
             "Move it to `visit ~` and `outcome ~`."

@@ -3,10 +3,10 @@
 import numpy as np
 from attrs import frozen
 
-from mzic.arrays import Bools, Ints
+from mzic.arrays import Bools, Floats, Ints
 from mzic.errors import SpecError
 from mzic.formula.factors import label
-from mzic.formula.variables import Level
+from mzic.formula.variables import Level, Variable
 from mzic.panel.study.reading import finite
 from mzic.panel.study.study import Study
 from mzic.panel.study.timeline import Rows
@@ -42,46 +42,51 @@ class Clusters:
 
 def clusters_of(study: Study, name: str | None) -> Clusters:
     """By default periods for a regional treatment, and subjects for one that each has their own of."""
-    keys = study.data.keys
     if name is None:
-        own_calendar = keys.get("region") == keys.get("subject")
-        name = "time" if study.bound.regional and not own_calendar else "subject"
-        if name == "time" and study.timeline.periods == 1:
-            name = "region"
+        name = "subject" if not study.bound.regional else "time" if study.timeline.periods > 1 else "region"
     variable = study.bound.named("cluster", name)
     if variable.level is Level.ROW and study.data.records is None:
         raise SpecError(f'cluster={name!r} must be "time", "region", "subject", or a calendar or subject column.')
 
-    if Level.SPELL in variable.level:
-        values, member = np.unique(finite(variable, study.spells.firsts(), name)[:, 0], return_inverse=True)
-        labels = tuple(label(variable, value) for value in values)
-        # Clusters made of whole regions hold those regions' calendars too.
-        home = study.data.home[study.spells.subject]
-        of_region = np.full(len(study.data.regions), -1)
-        of_region[home] = member
-        if (of_region[home] != member).any():
-            return Clusters(name, member, False, labels, np.ones(len(values), dtype=bool))
-        empty = np.flatnonzero(of_region < 0)
-        of_region[empty] = len(values) + np.arange(len(empty))
-        member, labels = (
-            of_region.repeat(study.timeline.periods),
-            (*labels, *map(str, study.data.regions[empty])),
-        )
-        return Clusters(name, member, True, labels, np.arange(len(labels)) < len(values))
-
     cells = study.timeline.cells()
-    usable = (defined(variable, cells)[:, 0] & study.data.listed) | (study.at_risk > 0)
-    found = finite(variable, cells[usable], name)[:, 0]
-    values, first, inverse = np.unique(found, return_index=True, return_inverse=True)
-    order = np.argsort(cells.period[usable][first], kind="stable")
-    member = np.zeros(len(cells), dtype=np.int64)
+    by_cell = np.full(len(cells), np.nan)
+    if Level.SPELL not in variable.level:
+        usable = (defined(variable, cells)[:, 0] & study.data.listed) | (study.at_risk > 0)
+        by_cell[usable] = finite(variable, cells[usable], name)[:, 0]
+        return _of_cells(study, name, variable, by_cell)
+
+    # A subject's column that is the same throughout each region, or each cell, holds the calendar's rows too.
+    rows = study.spells.firsts()
+    values = finite(variable, rows, name)[:, 0]
+    for groups, periods in ((rows.region, study.timeline.periods), (rows.cell, 1)):
+        of_group = np.full(len(cells) // periods, np.nan)
+        of_group[groups] = values
+        if (of_group[groups] == values).all() and (periods > 1 or study.spells.size == len(study.spells)):
+            return _of_cells(study, name, variable, of_group.repeat(periods))
+    distinct, member = np.unique(values, return_inverse=True)
+    labels = tuple(label(variable, value) for value in distinct)
+    return Clusters(name, member, False, labels, np.ones(len(labels), dtype=bool))
+
+
+def _of_cells(study: Study, name: str, variable: Variable, by_cell: Floats) -> Clusters:
+    """Cells without a value have no one at risk. Each region's make a cluster of their own."""
+    cells, usable = study.timeline.cells(), ~np.isnan(by_cell)
+    period = cells.period[usable]
+    values, inverse = np.unique(by_cell[usable], return_inverse=True)
+    begins = np.full(len(values), study.timeline.periods)
+    np.minimum.at(begins, inverse, period)
+    order = np.argsort(begins, kind="stable")
+    member = np.empty(len(cells), dtype=np.int64)
     member[usable] = np.argsort(order)[inverse]
+    others, place = np.unique(cells.region[~usable], return_inverse=True)
+    member[~usable] = len(values) + place
+
     by_period = np.zeros(study.timeline.periods, dtype=np.int64)
-    by_period[cells.period[usable]] = member[usable]
-    in_time = (by_period[cells.period] == member)[usable].all()
-    in_time &= (np.diff(by_period[np.unique(cells.period[usable])]) >= 0).all()
+    by_period[period] = member[usable]
+    in_time = (by_period[period] == member[usable]).all() and (np.diff(by_period[np.unique(period)]) >= 0).all()
     if name == "time":
-        labels = tuple(study.data.periods[values[order].astype(int) - 1].astype(str))
+        labels = list(study.data.periods[values[order].astype(int) - 1].astype(str))
     else:
-        labels = tuple(label(variable, value) for value in values[order])
-    return Clusters(name, member, True, labels, np.bincount(member, study.at_risk) > 0, bool(in_time))
+        labels = [label(variable, value) for value in values[order]]
+    labels += map(str, study.data.regions[others])
+    return Clusters(name, member, True, tuple(labels), np.bincount(member, study.at_risk) > 0, bool(in_time))

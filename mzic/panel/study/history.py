@@ -1,5 +1,6 @@
 """The history functions. Each reads only periods strictly before the row's own."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from mzic.formula.binding import Binder
 from mzic.formula.syntax import Call
 from mzic.formula.variables import Constant, Level, Variable
 from mzic.panel.study.timeline import Rows, Timeline
-from mzic.panel.study.variables import Observed, Outcome, defined
+from mzic.panel.study.variables import Column, Observed, Outcome, defined
 
 MAX_REACH = 20_000
 """The most periods that a lag or a window may span."""
@@ -130,6 +131,15 @@ class Gap(History):
     def look_back(self, rows: Rows) -> tuple[Floats, Bools]:
         previous, visited = _previous(rows)
         return (rows.period - rows.timeline.data.visited[previous]).astype(float)[:, None], visited
+
+
+def earlier_columns(variable: Variable) -> Iterator[Column]:
+    """The columns that its history functions read, at any depth."""
+    for leaf in variable.leaves:
+        if isinstance(leaf, History):
+            for inner in (leaf.of, leaf.where) if isinstance(leaf, Last) else (leaf.of,):
+                yield from (each for each in inner.leaves if isinstance(each, Column))
+                yield from earlier_columns(inner)
 
 
 def _previous(rows: Rows) -> tuple[Ints, Bools]:

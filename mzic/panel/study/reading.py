@@ -1,14 +1,12 @@
 """Reads a variable at rows where it is needed, and explains any value that is not finite."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from mzic.arrays import Floats
 from mzic.errors import DataError, counted
 from mzic.formula.layout import Reader
 from mzic.formula.variables import Named, Variable
-from mzic.panel.study.history import History, Last
+from mzic.panel.study.history import earlier_columns
 from mzic.panel.study.timeline import Rows
 from mzic.panel.study.variables import Column
 
@@ -22,7 +20,7 @@ def finite(variable: Variable, rows: Rows, title: str) -> Floats:
     for leaf in variable.leaves:
         if isinstance(leaf, Column) and (missing := np.isnan(bad.read(leaf)[:, 0])).any():
             raise leaf.missing(data, leaf.positions(bad[missing]))
-    for column in _earlier_columns(variable):
+    for column in earlier_columns(variable):
         if column.home == "records" and data.records is not None:
             records = Rows(rows.timeline, data.records.subject, data.records.period)
             missing = np.isnan(records.read(column)[:, 0]) & np.isin(records.subject, bad.subject)
@@ -33,14 +31,6 @@ def finite(variable: Variable, rows: Rows, title: str) -> Floats:
         f"{title} is infinite or undefined in {counted(len(bad), 'row')}, first for {bad.describe(0)}. "
         "Look for a log of 0, a root of a negative number or a division by 0; log1p() or where() can avoid them."
     )
-
-
-def _earlier_columns(variable: Variable) -> Iterator[Column]:
-    for leaf in variable.leaves:
-        if isinstance(leaf, History):
-            for inner in (leaf.of, leaf.where) if isinstance(leaf, Last) else (leaf.of,):
-                yield from (each for each in inner.leaves if isinstance(each, Column))
-                yield from _earlier_columns(inner)
 
 
 def reader(rows: Rows, category: int = 0) -> Reader:

@@ -1,6 +1,6 @@
 """A study: the subject-periods and visits of a panel that a spec can use, and their treatment."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from functools import cached_property, partial
 
 import numpy as np
@@ -147,21 +147,25 @@ class Study:
     def _assigned(self) -> Floats:
         return finite(self.bound.treat, self.assignments[0], "treat")[:, 0]
 
-    def shared_within(self, group: Callable[[Rows], Ints]) -> bool:
-        """Whether, among subjects at risk, the treatment is the same throughout each group of cells."""
-        rows = self.assignments[0]
-        if rows.spell is not None and len(rows) < self.at_risk.sum():
-            blocks = ((block, self.assigned[block.spell]) for block in self.periods())
+    @cached_property
+    def unshared(self) -> tuple[float, float]:
+        """The share of the treatment's variance that is left among subjects within a period, and within a cell."""
+        rows, values = self.assignments[0], self.assigned - self.assigned.mean()
+        cells = len(self.at_risk)
+        if rows.spell is None:
+            sums = [np.bincount(rows.cell, values**power, cells) * self.at_risk for power in (1, 2)]
         else:
-            inside = self.at_risk[rows.cell] > 0
-            blocks = (each for each in [(rows[inside], self.assigned[inside])])
-        seen = np.full(len(self.at_risk), np.nan)
-        for block, values in blocks:
-            groups = group(block)
-            seen[groups] = np.where(np.isnan(seen[groups]), values, seen[groups])
-            if (seen[groups] != values).any():
-                return False
-        return True
+            first, stop = self.spells.cell_range() if len(rows) == len(self.spells) else (rows.cell, rows.cell + 1)
+            changes = (np.bincount(first, v, cells + 1) - np.bincount(stop, v, cells + 1) for v in (values, values**2))
+            sums = [np.cumsum(change)[:-1] * (self.at_risk > 0) for change in changes]
+        moments = np.array([self.at_risk, *sums]).reshape(3, -1, self.timeline.periods)
+
+        def variance(within: Floats) -> float:
+            count, total, squares = within.reshape(3, -1)
+            return float((squares - total**2 / np.maximum(count, 1)).sum() / max(np.maximum(count - 1, 0).sum(), 1))
+
+        overall = variance(moments.sum(axis=(1, 2))) or 1.0
+        return variance(moments.sum(axis=1)) / overall, variance(moments) / overall
 
     def arm_name(self, arm: int) -> str:
         return label(self.bound.treat, self.arms[arm])

@@ -56,6 +56,11 @@ class Column(Observed):
             kept[self] = np.append(_numbers(self.table(rows.timeline.data).values(self.name)), np.nan)
         return np.asarray(kept[self][self.positions(rows), None])
 
+    def require_complete(self, data: Data) -> None:
+        missing = np.isnan(_numbers(self.table(data).values(self.name))) & (self.home != "calendar" or data.listed)
+        if missing.any():
+            raise self.missing(data, np.flatnonzero(missing))
+
     def missing(self, data: Data, positions: Ints) -> DataError:
         return DataError(
             f"column {self.name!r} is missing or infinite in {self.table(data).locate(positions)}. "
@@ -165,9 +170,8 @@ def _column(name: Name, data: Data, spec: Spec) -> Observed:
     level = Level.CALENDAR if home == "calendar" else Level.SPELL
     column = Column(name=column_name, home=home, level=level, categorical=labels is not None, labels=labels)
     # A record's value may be missing where nothing reads it, such as a measurement taken only at visits.
-    missing = np.isnan(_numbers(values)) & (data.listed if home == "calendar" else home == "baseline")
-    if missing.any():
-        raise column.missing(data, np.flatnonzero(missing))
+    if home != "records":
+        column.require_complete(data)
     for table, differing in _disagreements(name.name, column, data):
         if len(differing):
             raise name.span.error(
