@@ -149,7 +149,7 @@ class TwoPart(_Tabular):
 
 @frozen
 class Boosting(_Tabular):
-    """Small trees, slow learning and early stopping: the equation needs calibrated means, not sharp ones."""
+    """Small trees, and early stopping that is patient: what the trees leave unlearned becomes bias."""
 
     def fit(self, task: Task) -> Fitted:
         """scikit-learn's penalty and stopping rules are in the response's units, so it gets units of its own."""
@@ -168,6 +168,7 @@ class Boosting(_Tabular):
             "early_stopping": bool(rarest >= 30),
             "max_iter": 500 if rarest >= 30 else 30,
             "validation_fraction": 0.15,
+            "n_iter_no_change": 30,
         }
         if kind == "class":
             return ensemble.HistGradientBoostingClassifier(**options)
