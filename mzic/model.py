@@ -16,16 +16,17 @@ from mzic.backends import nuisances
 from mzic.backends.nuisances import Baseline, Learned, Plan
 from mzic.backends.protocol import Fitted
 from mzic.backends.registry import resolve
-from mzic.engine.equation import Equation
+from mzic.engine.effect import Effect
+from mzic.engine.equation import Equation, Evaluation
 from mzic.engine.influence import Correction, cluster_sums, of_pooled_mean
-from mzic.engine.scales import SCALES
+from mzic.engine.scales import SCALES, Scale
 from mzic.engine.solver import solve
 from mzic.engine.treatments import Arms, Dose, Treatment
 from mzic.errors import MzicWarning, SpecError
 from mzic.formula.spec import Spec, parse, read_text
 from mzic.options import Options, choice
 from mzic.panel.panel import Panel
-from mzic.panel.study.clusters import clusters_of
+from mzic.panel.study.clusters import Clusters, clusters_of
 from mzic.panel.study.study import Study
 from mzic.parallel import one_thread
 from mzic.preconditions import check_clusters, check_outcomes, roles_to_learn
@@ -35,6 +36,8 @@ from mzic.results.fit import Fit
 from mzic.results.record import record_of
 
 Kept = TypeVar("Kept")
+Shared = dict[Hashable, Any]
+"""The stages of fits to one panel, each under a key of all that it depends on. Clusters stand for their sample."""
 
 
 @frozen(init=False, repr=False)
@@ -118,10 +121,8 @@ class Model:
         return fit
 
 
-def fit_sharing(
-    model: Model, panel: Panel, options: Options, shared: dict[Hashable, Any], bar: Progress | None = None
-) -> Fit:
-    """`shared` keeps the stages of earlier fits to the same panel, and this fit adds to it."""
+def fit_sharing(model: Model, panel: Panel, options: Options, shared: Shared, bar: Progress | None = None) -> Fit:
+    """Fit, taking from `shared` what earlier fits have done already, and adding to it."""
     own = (f"{role} ~ {formula}" for role, each in resolve(model.learners).items() if (formula := each.formula()))
     spec = model._spec | parse(*own)
     with one_thread():
@@ -129,84 +130,41 @@ def fit_sharing(
         return _estimate(model, options, shared, study, bar or Progress())
 
 
-def _estimate(model: Model, options: Options, shared: dict[Hashable, Any], study: Study, bar: Progress) -> Fit:
-    scale, learners, spec = SCALES[model.scale], resolve(model.learners), study.bound.spec
+def _estimate(model: Model, options: Options, shared: Shared, study: Study, bar: Progress) -> Fit:
+    scale, learners, formulas = SCALES[model.scale], resolve(model.learners), study.bound.spec.formulas
 
     # What is to be estimated, and whether these data can.
     roles, notes = roles_to_learn(study, options, learners)
-    given = study.weights(study.visits)
-    treatment: Treatment = Arms(len(study.arms) - 1)
-    if study.bound.kind == "dose":
-        treatment = Dose(float(np.average(study.treatment, weights=given)))
+    treatment = _treatment(study)
     check_outcomes(study, scale)
-    layout, effect = _once(shared, (study.sample, spec.formulas["effect"]), lambda: effect_design(study))
+    layout, effect = _once(shared, (study.sample, formulas["effect"]), lambda: effect_design(study))
     clusters = _once(shared, (study.sample, options.cluster), lambda: clusters_of(study, options.cluster))
     cautions = check_clusters(study, clusters, effect, options)
     bar.tick()
 
     # The nuisances.
-    steps: dict[str, Callable[[Plan], Learned]] = {
-        "treat": nuisances.learn_propensity,
-        "visit": nuisances.learn_visits,
-        "outcome": partial(
-            nuisances.learn_baseline,
-            reference=treatment.reference(study.treatment),
-            kind="amount" if scale.multiplies else "number",
-            tick=bar.tick,
-        ),
-    }
     learned: dict[str, Learned] = {}
     for role in roles:
         bar.stage(f"{role} model")
-        learner = learners[role]
-        folds = options.folds or (nuisances.DEFAULT_FOLDS if learner.overfits else 1)
-        plan = Plan(role, learner, study, clusters, folds, options.seed)
-        key = study.sample, spec.formulas[role], learner, clusters, folds, options.seed
-        learned[role] = _once(shared, (key, role == "outcome" and (scale, study.buying)), partial(steps[role], plan))
-        if role != "outcome":
-            bar.tick()
+        folds = options.folds or (nuisances.DEFAULT_FOLDS if learners[role].overfits else 1)
+        plan = Plan(role, learners[role], study, clusters, folds, options.seed)
+        target = (scale, study.buying) if role == "outcome" else None
+        key = formulas[role], learners[role], clusters, folds, options.seed, target
+        learned[role] = _once(shared, key, partial(_learn, plan, treatment, scale, bar))
 
-    # The equation and its root.
+    # The equation's root.
     bar.stage("effect")
-    exposure = treatment.exposure(study.treatment)
-    expected: Floats | float = 0.0
-    if "treat" in learned:
-        expected = treatment.expected(learned["treat"].predictions)
-    elif options.method.pooled:
-        expected = np.average(exposure, axis=1, weights=given, keepdims=True)
-    weights = given * np.exp(learned["visit"].predictions[0]) if "visit" in learned else given
-    outcome = learned.get("outcome")
-    baseline = None if outcome is None else outcome.predictions
-    equation = Equation(scale, effect, study.outcomes, exposure, exposure - expected, weights, baseline)
-    if isinstance(outcome, Baseline) and treatment.moves_baseline:
-        equation = evolve(equation, baseline=outcome.refit)
     problem = effect, scale, study.buying, options.estimator, *learned.values()
-    root = _once(shared, problem, lambda: solve(equation))
-    if isinstance(outcome, Baseline) and treatment.moves_baseline:
-        learned["outcome"] = outcome.replaced(cast(list[Fitted], root.curves))
+    root = _once(shared, problem, lambda: solve(_equation(study, scale, effect, treatment, options, learned)))
+    if root.curves:
+        learned["outcome"] = cast(Baseline, learned["outcome"]).replaced(cast(list[Fitted], root.curves))
     bar.tick()
 
-    # Each cluster's influence.
+    # Each cluster's influence on it.
     bar.stage("variance")
-    member, corrections = clusters.of(study.visits), dict[str, Correction]()
-    if options.variance.corrected:
-        corrections = {role: each.influence for role, each in learned.items() if each.influence is not None}
-        if options.method.pooled:
-            corrections["treat"] = of_pooled_mean(equation.residual, given, member, len(clusters))
-    if all(role in corrections for role in options.method.rests_on):
-        influence = _once(
-            shared,
-            (problem, clusters, options.vcov),
-            lambda: options.variance.influence(
-                root, cluster_sums(root, member, len(clusters), corrections), member, clusters.labels
-            ),
-        )
-    else:
-        influence = np.full((len(clusters), effect.size), np.nan)
-        notes.append(
-            "No standard errors: this estimator's variance must allow for the outcome model, which needs "
-            'vcov="jackknife" and a learner with scores, such as "gam".'
-        )
+    influence = _once(
+        shared, (problem, clusters, options.vcov), lambda: _influence(study, root, clusters, options, learned)
+    )
     bar.tick()
 
     again = partial(_estimate, model, options, shared, bar=Progress())
@@ -214,7 +172,53 @@ def _estimate(model: Model, options: Options, shared: dict[Hashable, Any], study
     return Fit(record_of(evidence, str(model), notes, cautions), evidence)
 
 
-def _once(shared: dict[Hashable, Any], key: Hashable, make: Callable[[], Kept]) -> Kept:
+def _treatment(study: Study) -> Treatment:
+    if study.bound.kind == "dose":
+        return Dose(float(np.average(study.treatment, weights=study.weights(study.visits))))
+    return Arms(len(study.arms) - 1)
+
+
+def _learn(plan: Plan, treatment: Treatment, scale: Scale, bar: Progress) -> Learned:
+    if plan.role == "outcome":
+        reference = treatment.reference(plan.study.treatment)
+        return nuisances.learn_baseline(plan, reference, "amount" if scale.multiplies else "number", bar.tick)
+    learned = nuisances.learn_propensity(plan) if plan.role == "treat" else nuisances.learn_visits(plan)
+    bar.tick()
+    return learned
+
+
+def _equation(
+    study: Study, scale: Scale, effect: Effect, treatment: Treatment, options: Options, learned: dict[str, Learned]
+) -> Equation:
+    """A nuisance that the estimator does not use has pi = 0, w = 1 or h = 0."""
+    exposure, weights = treatment.exposure(study.treatment), study.weights(study.visits)
+    equation = Equation(scale, effect, study.outcomes, exposure, exposure, weights, None)
+    if options.method.pooled:
+        equation = evolve(equation, residual=exposure - np.average(exposure, axis=1, weights=weights, keepdims=True))
+    if "treat" in learned:
+        equation = evolve(equation, residual=exposure - treatment.expected(learned["treat"].predictions))
+    if "visit" in learned:
+        equation = evolve(equation, weights=weights * np.exp(learned["visit"].predictions[0]))
+    if isinstance(outcome := learned.get("outcome"), Baseline):
+        equation = evolve(equation, baseline=outcome.refit if treatment.moves_baseline else outcome.predictions)
+    return equation
+
+
+def _influence(
+    study: Study, root: Evaluation, clusters: Clusters, options: Options, learned: dict[str, Learned]
+) -> Floats:
+    member, corrections = clusters.of(study.visits), dict[str, Correction]()
+    if options.variance.corrected:
+        corrections = {role: each.influence for role, each in learned.items() if each.influence is not None}
+        if options.method.pooled:
+            corrections["treat"] = of_pooled_mean(root.equation.residual, root.equation.weights, member, len(clusters))
+    if not corrections.keys() >= set(options.method.rests_on):
+        return np.full((len(clusters), len(root.psi)), np.nan)
+    sums = cluster_sums(root, member, len(clusters), corrections)
+    return options.variance.influence(root, sums, member, clusters.labels)
+
+
+def _once(shared: Shared, key: Hashable, make: Callable[[], Kept]) -> Kept:
     if key not in shared:
         shared[key] = make()
     kept: Kept = shared[key]

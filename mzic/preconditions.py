@@ -42,6 +42,11 @@ def roles_to_learn(study: Study, options: Options, learners: Mapping[str, Learne
         )
     if method.needs == ("treat", "visit") and (unscored := [r for r in roles if not learners[r].scored]):
         notes.append(f'Standard errors ignore the learning of {listing(unscored)}. Prefer estimator="dr".')
+    if not all(options.variance.corrected and learners[role].scored for role in method.rests_on):
+        notes.append(
+            "No standard errors: this estimator's variance must allow for the outcome model, which needs "
+            'vcov="jackknife" and a learner with scores, such as "gam".'
+        )
     return roles, notes
 
 
