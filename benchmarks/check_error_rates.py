@@ -53,9 +53,8 @@ def main():
         reports = [mzic.check(model, seed=seed, workers=arguments.workers, **options) for seed in seeds]
         failed = {seed: report.reasons[0] for seed, report in zip(seeds, reports, strict=True) if not report.passed}
         coverage = np.mean([report.table["coverage"] for report in reports], axis=0)
-        print(
-            f"{case}: failed {len(failed)} of {len(seeds)} seeds, {(time.perf_counter() - start) / len(seeds):.1f} s each"
-        )
+        seconds = (time.perf_counter() - start) / len(seeds)
+        print(f"{case}: failed {len(failed)} of {len(seeds)} seeds, {seconds:.1f} s each")
         print(
             "  coverage:",
             ", ".join(f"{row} {share:.1%}" for row, share in zip(reports[0].table.index, coverage, strict=True)),

@@ -44,7 +44,7 @@ class Assignment:
         if not (columns := [each for each in columns if bound.regional or each.home != "calendar"]):
             raise bound.spec.definitions["treat"].head.span.error(
                 "check() must draw the treatment anew, but it is defined from time, history and covariates alone. "
-                "Put the treatment in a column of its own."
+                "Give it a column of its own: `treat = treated`."
             )
         order = np.argsort(study.assigned, kind="stable")
         picked = order[np.linspace(0, len(order) - 1, _POOL).astype(int)]

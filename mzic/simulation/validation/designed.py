@@ -4,6 +4,7 @@ import numpy as np
 from attrs import evolve
 
 from mzic.arrays import Floats
+from mzic.errors import SpecError
 from mzic.panel.study.inputs import Inputs
 from mzic.panel.study.risk import RiskSet
 from mzic.panel.study.study import Study
@@ -18,6 +19,17 @@ _LIKELIEST_VISIT = 0.85
 
 def designed(noise: Study, pilot: Study, recipe: Recipe, multiplies: bool) -> Laws:
     """`noise` gives the outcomes' size and the doses' range. `pilot` shows how the history variables are spread."""
+    try:
+        with np.errstate(over="raise", divide="raise", invalid="raise"):
+            return _laws(noise, pilot, recipe, multiplies)
+    except FloatingPointError:
+        raise SpecError(
+            "check() cannot simulate this spec: a term or the dose is too large, or varies too little, to compute "
+            "with. Rescale it, or pass a panel."
+        ) from None
+
+
+def _laws(noise: Study, pilot: Study, recipe: Recipe, multiplies: bool) -> Laws:
     unit = float(noise.outcomes[noise.outcomes > 0].mean())
     never_zero, size = np.asarray(noise.outcomes.min(axis=1) > 0), 1.0 if multiplies else unit
     visit, level = _visit(pilot, recipe) if "visit" in pilot.bound.spec.formulas else (None, 0.0)

@@ -51,7 +51,7 @@ def report_of(verdict: Verdict, *, own_study: bool, richer: bool) -> Report:
     marks = dict.fromkeys(SCENARIOS, "not promised") | dict.fromkeys(verdict.promised(), "holds")
     marks |= {each.where: "FAILS" for each in shortfalls if each.where in SCENARIOS}
     shown = {
-        "worst term": table["term"].fillna(""),
+        "worst term": _text(table["term"], ""),
         "bias": _text(table["bias"], "+z.3f"),
         "in sd": _text(table["bias_in_sd"], "+z.1f"),
         "coverage": _text(table["coverage"], ".1%"),

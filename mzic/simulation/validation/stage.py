@@ -7,6 +7,7 @@ from mzic.backends.known import Known
 from mzic.backends.registry import resolve
 from mzic.errors import SpecError
 from mzic.formula.spec import Spec, parse
+from mzic.formula.syntax import TREATMENTS, Call, Node
 from mzic.model import Model, fit_sharing
 from mzic.options import Options
 from mzic.panel.data import Data
@@ -73,9 +74,17 @@ def _true_spec(model: Model, truth: Model | None) -> tuple[Spec, Known | None]:
         raise SpecError(f'truth has scale="{truth.scale}" and the model has "{model.scale}". Give both the same.')
     richer, treat = parse() if truth is None else truth._spec, resolve(model.learners)["treat"]
     own = model._spec | _known_columns(model)
+    if len({_declared(own), _declared(own | richer)}) > 1:
+        raise SpecError("truth and the model declare different doses or levels. Give both the same `treat =`.")
     follows = "treat" not in richer.formulas and (treat.formula() != "1" or "treat" not in own.formulas)
     known = treat if isinstance(treat, Known) and follows else None
     return parse("treat ~ 1", "outcome ~ 1", "effect ~ 1") | own | richer, known
+
+
+def _declared(spec: Spec) -> Node | None:
+    """Effects can be compared between two binary treatments, but not between two units of dose or references."""
+    body = spec.definitions["treat"].body if "treat" in spec.definitions else None
+    return body if isinstance(body, Call) and body.function in TREATMENTS else None
 
 
 def _known_columns(model: Model) -> Spec:

@@ -9,7 +9,7 @@ from attrs import evolve, frozen
 from mzic.arrays import Floats, Ints
 from mzic.backends.cox import CoxFit
 from mzic.backends.registry import DEFAULTS
-from mzic.errors import DataError, EstimationError, SpecError
+from mzic.errors import DataError, EstimationError
 from mzic.model import Model, fit_sharing
 from mzic.options import Options
 from mzic.results.effects import contrasts
@@ -106,7 +106,7 @@ def _true_coefficients(fit: Fit, sample: Sample) -> Floats:
     record, evidence = fit._record, fit._data("check()")
     effect, parts = evidence.root.equation.effect, sample.at("effect", evidence.study.visits).swapaxes(0, 1)
     if parts.shape[2] != 2 * len(effect.places):
-        raise SpecError("truth and the model have treatments with different levels. Define treat alike in both.")
+        raise EstimationError("a level of the treatment was never drawn. Merge rare levels.")
     buying, amount = (effect_spanned(effect, part) for part in np.split(parts, 2, axis=2))
     if record.view == "margins":
         return np.concatenate([buying, amount])

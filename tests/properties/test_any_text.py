@@ -1,0 +1,69 @@
+"""Any text parses or raises SpecError, and any spec that parses is checked or refused in mzic's own words."""
+
+from contextlib import suppress
+
+import pytest
+
+import mzic
+from mzic.formula.syntax import FUNCTIONS
+from mzic.simulation.validation.export import invented_world
+from mzic.simulation.validation.invention import Recipe
+from tests.properties.seeded import examples, given, st
+
+NAMES = ["a", "b", "c", "treat", "cat", "y", "total", "zeros", "region", "time", "`odd name`", "`y`"]
+NUMBERS = ["0", "1", "2", "0.5", "45", "1e308"]
+OPERATORS = ["+", "-", "*", "/", "^", "<", ">=", "==", "!=", "and", "or"]
+HEADS = ["a =", "treat =", "treat ~", "visit ~", "outcome ~", "effect ~"]
+WORDS = [
+    *NAMES,
+    *NUMBERS,
+    *OPERATORS,
+    *HEADS,
+    *(f"{name}(" for name in FUNCTIONS),
+    *"()),:~=#`\"'\n\t\\\0é²",
+    "k=",
+    "by=",
+]
+CALLS = [
+    *(f"{name}({{}})" for name in ("log", "sqrt", "exp", "abs", "C", "lag", "last", "past_mean", "past_sum")),
+    *("-{}", "(not {})", "rolling({}, 3, default=0)", "last(y, where={})", "where({}, a, b)", "max({}, 1)"),
+]
+
+expressions = st.recursive(
+    st.sampled_from([*NAMES, *NUMBERS, '"text"', "gap()", "past_count(window=3)"]),
+    lambda inner: (
+        st.builds(str.format, st.sampled_from(CALLS), inner)
+        | st.builds("({} {} {})".format, inner, st.sampled_from(OPERATORS), inner)
+    ),
+    max_leaves=4,
+)
+terms = st.builds(str.format, st.sampled_from(["I({})", "{}", "s({})", "C({})", "u:I({})"]), expressions)
+statements = st.one_of(
+    st.builds("{} ~ u + {}".format, st.sampled_from(["treat", "visit", "outcome", "effect"]), terms),
+    st.builds(
+        str.format, st.sampled_from(["a = {}", "treat = {}", "treat = dose({})", "treat = levels({})"]), expressions
+    ),
+)
+soup = st.lists(st.sampled_from(WORDS), max_size=12).map(" ".join)
+
+
+@examples(1000)
+@given(st.one_of(st.text(), soup, st.builds("{} {}".format, st.sampled_from(HEADS), soup), statements))
+def test_text_parses_and_prints_back_or_is_refused(text):
+    with suppress(mzic.SpecError):
+        model = mzic.Model(text)
+        try:
+            again = mzic.Model(str(model))
+        except mzic.SpecError as error:
+            raise AssertionError(f"its own text is refused: {error}") from None
+        assert again == model
+
+
+@pytest.mark.filterwarnings("ignore::mzic.MzicWarning")
+@examples(60)
+@given(st.lists(statements, min_size=1, max_size=2))
+def test_a_spec_gets_a_world_and_a_fit_or_an_error_of_ours(changes):
+    with suppress(mzic.MzicError):
+        model = mzic.Model("treat ~ u", "visit ~ treat + u", "outcome ~ u", "effect ~ cat").update(*changes)
+        world = invented_world(model, Recipe(subjects=60, periods=20, categories=2))
+        assert list(model.fit(world.panel).coef.index) == list(world.truth.index)
