@@ -48,7 +48,8 @@ class Report:
 def report_of(verdict: Verdict, *, own_study: bool, richer: bool) -> Report:
     shortfalls, table = verdict.shortfalls(), _table(verdict)
     reasons, data = tuple(each.text for each in shortfalls), verdict.experiment.stage.data
-    marks = dict.fromkeys(SCENARIOS, "not promised") | dict.fromkeys(verdict.promised(), "holds")
+    marks = dict.fromkeys(SCENARIOS, "not promised")
+    marks |= {each: "holds for bias" if verdict.rests_on_slow_learner(each) else "holds" for each in verdict.promised()}
     marks |= {each.where: "FAILS" for each in shortfalls if each.where in SCENARIOS}
     shown = {
         "worst term": _text(table["term"], ""),
@@ -71,7 +72,7 @@ def report_of(verdict: Verdict, *, own_study: bool, richer: bool) -> Report:
         ("Your study, with all right", _own_study(verdict) if own_study else ()),
         ("Verdict: FAILED", reasons)
         if reasons
-        else ("Verdict: passed", [f"No bias or lack of coverage was found with: {listing(verdict.promised())}."]),
+        else ("Verdict: passed", [f"No shortfall beyond tolerance and chance with: {listing(verdict.promised())}."]),
         ("Notes", _notes(verdict)),
     ]
     view = verdict.experiment.view
