@@ -1,0 +1,62 @@
+"""The public surface. A released line of `api.txt` may gain an optional argument, and nothing else."""
+
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import mzic
+from mzic.cli.arguments import parser
+from mzic.results.diagnostics import Diagnostics
+from mzic.results.nuisance import Nuisance
+from mzic.results.sensitivity import Sensitivity
+from mzic.simulation.monte_carlo import MonteCarlo
+from mzic.simulation.validation.report import Report
+from mzic.sweeps import Sweep
+
+ROOT = Path(__file__).parent.parent
+RESULTS = (Diagnostics, MonteCarlo, Nuisance, Report, Sensitivity, Sweep)
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([each.replace(annotation=each.empty) for each in parameters if each.name != "self"]))
+
+
+def members(kind):
+    for name in dir(kind):
+        if not name.startswith("_"):
+            member = getattr(kind, name)
+            yield f"{kind.__name__}.{name}{signature(member) if inspect.isroutine(member) else ''}"
+
+
+def surface():
+    for module in (mzic, mzic.simulate, mzic.testing):
+        for name in module.__all__:
+            value, title = getattr(module, name), f"{module.__name__}.{name}"
+            if inspect.ismodule(value) or value is mzic.Fit:
+                yield title
+            elif inspect.isclass(value) and issubclass(value, Exception):
+                yield f"{title}: {value.__base__.__name__}"
+            else:
+                yield title + signature(value)
+    for kind in (mzic.Panel, mzic.Model, mzic.Fit, mzic.simulate.World, *RESULTS):
+        yield from members(kind)
+    for command, options in parser()._subparsers._group_actions[0].choices.items():
+        for action in options._actions:
+            yield f"$ mzic {command} {action.option_strings[-1] if action.option_strings else action.metavar}"
+
+
+def test_names_signatures_and_flags_are_pinned():
+    assert list(surface()) == (ROOT / "tests" / "api.txt").read_text().splitlines()
+
+
+def test_every_public_name_is_on_the_api_page():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = [line.split("(")[0].split(":")[0].split(".")[-1] for line in surface() if not line.startswith("$")]
+    assert [name for name in names if name not in page] == []
+
+
+def test_importing_mzic_is_instant():
+    code = "import sys, mzic.cli; print('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
