@@ -1,0 +1,35 @@
+# Each target makes the environment it needs. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+
+.PHONY: demo test test-newest test-oldest lint
+
+demo: .venv/ready
+	.venv/bin/mzic demo
+
+# Everything, on the versions that the extras allow.
+test: .venv-all/ready
+	.venv-all/bin/pytest -n auto --dist loadfile --cov=mzic.formula --cov=mzic.engine --cov-branch --cov-fail-under=95
+
+# The core alone, on the newest pandas and scipy. Tests that need an extra are skipped.
+test-newest: .venv-core/ready
+	.venv-core/bin/pytest -n auto --dist loadfile
+
+# Everything, on the lower bounds in pyproject.toml.
+test-oldest: .venv/ready
+	.venv/bin/pip install --quiet uv
+	.venv/bin/uv venv --quiet --clear --python $(PYTHON) .venv-oldest
+	.venv/bin/uv pip install --quiet --compile-bytecode --python .venv-oldest --resolution lowest-direct -e ".[all,dev]"
+	.venv-oldest/bin/pytest -n auto --dist loadfile
+
+lint: .venv-all/ready
+	.venv-all/bin/ruff check .
+	.venv-all/bin/ruff format --check .
+	.venv-all/bin/mypy
+	.venv-all/bin/lint-imports
+
+.venv-all/ready: EXTRAS = [all,dev]
+.venv-core/ready: EXTRAS = [dev]
+%/ready: pyproject.toml
+	$(PYTHON) -m venv $*
+	$*/bin/pip install --quiet --editable ".$(EXTRAS)"
+	touch $@
