@@ -29,7 +29,7 @@ from mzic.panel.panel import Panel
 from mzic.panel.study.clusters import Clusters, clusters_of
 from mzic.panel.study.study import Study
 from mzic.parallel import one_thread
-from mzic.preconditions import check_clusters, check_outcomes, roles_to_learn
+from mzic.preconditions import check_clusters, check_outcomes, check_timing, roles_to_learn
 from mzic.progress import Progress, progress_bar
 from mzic.results.evidence import Evidence, effect_design
 from mzic.results.fit import Fit
@@ -139,7 +139,7 @@ def _estimate(model: Model, options: Options, shared: Shared, study: Study, bar:
     check_outcomes(study, scale)
     layout, effect = _once(shared, (study.sample, formulas["effect"]), lambda: effect_design(study))
     clusters = _once(shared, (study.sample, options.cluster), lambda: clusters_of(study, options.cluster))
-    cautions = check_clusters(study, clusters, effect, options)
+    cautions = check_timing(study) + check_clusters(study, clusters, effect, options)
     bar.tick()
 
     # The nuisances.

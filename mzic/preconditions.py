@@ -13,6 +13,7 @@ from mzic.formula.variables import Level
 from mzic.options import Options
 from mzic.panel.study.clusters import Clusters
 from mzic.panel.study.study import Study
+from mzic.panel.study.variables import Column
 
 _FEW_CLUSTERS = 10
 _MOSTLY_SHARED = 0.2
@@ -47,6 +48,8 @@ def roles_to_learn(study: Study, options: Options, learners: Mapping[str, Learne
             "No standard errors: this estimator's variance must allow for the outcome model, which needs "
             'vcov="jackknife" and a learner with scores, such as "gam".'
         )
+    if unused := [name for name in study.bound.spec.unused if name != options.cluster]:
+        notes.append(f"Defined, but used by no formula: {listing(unused)}.")
     return roles, notes
 
 
@@ -71,8 +74,26 @@ def check_outcomes(study: Study, scale: Scale) -> None:
         if scale.multiplies and never:
             raise EstimationError(
                 f"category {listing(never)} is never positive in {name} visits, so it has no finite ratio. "
-                "Merge it with another category, or leave it out."
+                "In the data, merge it with another category; or leave it out of `outcomes`."
             )
+
+
+def check_timing(study: Study) -> list[str]:
+    """Cautions for columns that exist only at visits: those are measured after the period's treatment."""
+    records, late = study.data.records, set[str]()
+    if records is not None and len(study.visits) < len(study.spells):
+        between = np.ones(len(study.spells), dtype=bool)
+        between[study.visits.spell] = False
+        rows = study.spells.firsts()[between]
+        columns = {
+            leaf for v in study.bound.variables("outcome", "effect") for leaf in v.leaves if isinstance(leaf, Column)
+        }
+        late = {column.name for column in columns if np.isnan(rows.read(column)).mean() > 0.5}
+    return [
+        f"{name} is recorded only at visits, so this period's value comes after the treatment. If treatment can "
+        f"change it, adjusting for it biases the effect. Use last({name})."
+        for name in sorted(late)
+    ]
 
 
 def check_clusters(study: Study, clusters: Clusters, effect: Effect, options: Options) -> list[str]:

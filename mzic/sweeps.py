@@ -115,7 +115,7 @@ def _is_constant(model: Model, name: str) -> bool:
 
 
 def _title(names: tuple[str, ...], point: tuple[float, ...]) -> str:
-    return ", ".join(f"{name}={number_label(value)}" for name, value in zip(names, point, strict=True))
+    return ", ".join(f"{name}={float(value):.8g}" for name, value in zip(names, point, strict=True))
 
 
 def _fit_at(model: Model, panel: Panel, options: Options, names: tuple[str, ...], point: tuple[float, ...]) -> Fit:

@@ -35,7 +35,7 @@ def from_periods(table, **options):
         ("subjects", {}, ["x = sqrt(age) > 0.5", "visit ~ x"], DataError, "x is infinite or undefined"),
         ("visits", {"a": lambda t: t.a.mask(t.index == 5, -1)}, [], DataError, "'a', row 5.*refunds"),
         ("calendar", {"treat": lambda t: t.treat + 1}, [], DataError, "must be 0 or 1.*1, 2.*levels"),
-        ("calendar", {"treat": "open"}, [], DataError, "must be 0 or 1"),
+        ("calendar", {"policy": "open"}, ["treat = policy"], DataError, '`treat = policy == "open"`'),
         ("calendar", {"treat": 0}, [], DataError, "never varies"),
         ("calendar", {}, ["treat = levels(treat, reference=2)"], DataError, "never takes its reference"),
         ("calendar", {}, ["treat = levels(chance)"], DataError, "limit is 20"),
@@ -79,6 +79,8 @@ def test_a_measurement_taken_only_at_visits():
     table = periods(subjects=80)
     panel = from_periods(table.assign(pulse=table.a * 0 + table.heat), region="region")
     assert np.isfinite(small.model("visit ~ treat + last(pulse, default=0)").fit(panel).se).all()
+    with pytest.warns(mzic.MzicWarning, match=r"pulse is recorded only at visits.*last\(pulse\)"):
+        small.model("outcome ~ pulse").fit(panel)
     for formula in ("visit ~ pulse", "outcome ~ lag(pulse, default=0)"):
         with pytest.raises(DataError, match="'pulse' is missing"):
             small.model(formula).fit(panel)
@@ -137,6 +139,17 @@ def test_subject_periods_without_history_are_counted():
     assert (
         f"Left out {first.sum():,} subject-periods with 240 visits, having no history for last(total)." in fit.notes[0]
     )
+
+
+def test_a_definition_that_nothing_uses_is_noted():
+    notes = small.model("Treat = heat > cut", "cut = 0", "x = 2*age", "outcome ~ x").fit(small.panel()).notes
+    assert notes == ["Defined, but used by no formula: Treat, cut."]
+
+
+def test_months_as_whole_numbers_are_refused_across_a_new_year():
+    table = periods(periods=24).assign(time=lambda t: 202101 + (t.time - 1) // 12 * 100 + (t.time - 1) % 12)
+    with pytest.raises(DataError, match="years with months"):
+        from_periods(table)
 
 
 def test_doubtful_clusters_warn():

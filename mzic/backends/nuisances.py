@@ -151,7 +151,7 @@ def learn_propensity(plan: Plan) -> Propensity:
         if not dose and (values.min() < 0 or values.sum(axis=1).max() > 1 + 1e-9):
             raise EstimationError(
                 f"its probabilities run from {values.min():.3g} to {values.sum(axis=1).max():.3g}, outside 0 to 1. "
-                "Use a classifier."
+                "Use a classifier, or known values in that range."
             )
     return Propensity(plan, [fit], values[place].T, _prefixed("treat", fit.notes), values)
 

@@ -40,7 +40,10 @@ class Binder:
         variable = self.variable(node, within)
         if variable.labels is not None:
             example = f'{node} == "{variable.labels[0]}"' if variable.labels else f"{node} == ..."
-            raise node.span.error(f"{node} holds labels, not numbers. Use it as a term, or compare it: {example}.")
+            dates = " For a date's place in the calendar, use time." * example.partition('"')[2][:4].isdigit()
+            raise node.span.error(
+                f"{node} holds labels, not numbers. Use it as a term, or compare it: {example}.{dates}"
+            )
         return variable
 
     def constant(self, node: Node, within: str | None = None) -> float:

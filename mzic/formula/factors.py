@@ -10,7 +10,7 @@ from attrs import evolve, frozen
 from mzic.arrays import Floats
 from mzic.formula.binding import Binder
 from mzic.formula.splines import Spline
-from mzic.formula.syntax import SMOOTHS, Call, Name, Node, number_label
+from mzic.formula.syntax import SMOOTHS, Call, Name, Node, Number, number_label
 from mzic.formula.variables import Level, Variable, inherited
 
 MAX_KNOTS = 200
@@ -87,6 +87,8 @@ def bind_factor(node: Node, binder: Binder, *, penalised: bool) -> Factor:
         return Factor(_title(node), (binder.variable(node),), (_title(node),))
     variables = tuple(binder.number(each) for each in node.arguments)
     for each, variable in zip(node.arguments, variables, strict=True):
+        if isinstance(each, Number):
+            raise each.span.error(f"a number cannot be smoothed. For the number of knots, write k={each}.")
         if variable.categorical:
             raise each.span.error(f"{each} is categorical, so it cannot be smoothed. Use it as by={each}.")
     size = node.option("k")

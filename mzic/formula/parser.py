@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from attrs import evolve
 
 from mzic.errors import SpecError, suggestion
+from mzic.formula import hints
 from mzic.formula.syntax import FUNCTIONS, Call, Chain, Name, Node, Number, Prefix, Span, Text
 from mzic.formula.tokens import Token
 
@@ -102,7 +103,8 @@ class Parser:
 
     def _call(self, head: Token) -> Call:
         if head.text not in FUNCTIONS:
-            raise head.span.error(f"unknown function {head.text!r}. {suggestion(head.text, FUNCTIONS)}")
+            hint = hints.FUNCTIONS.get(head.text) or suggestion(head.text, FUNCTIONS)
+            raise head.span.error(f"unknown function {head.text!r}. {hint}")
         signature = FUNCTIONS[head.text]
         arguments: list[Node] = []
         options: dict[str, Node] = {}

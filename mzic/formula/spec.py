@@ -44,6 +44,16 @@ class Spec:
         groups = ("\n".join(each.source for each in group) for group in (self.definitions.values(), formulas))
         return "\n\n".join(filter(None, groups))
 
+    @property
+    def unused(self) -> list[str]:
+        """The definitions that neither the treatment nor any formula reaches."""
+        used, waiting = {"treat"}, [*self.formulas.values(), *filter(None, [self.definitions.get("treat")])]
+        while waiting:
+            names = {node.name for node in waiting.pop().body.walk() if isinstance(node, Name)} - used
+            used |= names
+            waiting += [self.definitions[name] for name in names if name in self.definitions]
+        return [name for name in self.definitions if name not in used]
+
     def __or__(self, other: "Spec") -> "Spec":
         return Spec({**self.definitions, **other.definitions}, {**self.formulas, **other.formulas})
 
@@ -51,7 +61,8 @@ class Spec:
 def parse(*texts: str) -> Spec:
     for text in texts:
         if not isinstance(text, str) or (text.endswith(".mzic") and not set(text) & set("#~=")):
-            raise SpecError(f"expected a spec's text, not {text!r:.80}. To read a file, use Model.read(path).")
+            remedy = "Model(*lines)" if isinstance(text, list | tuple) else "Model.read(path)"
+            raise SpecError(f"expected a spec's text, not {text!r:.80}. Try {remedy}.")
     definitions: dict[str, Statement] = {}
     formulas: dict[str, Statement] = {}
     for tokens in statements("\n".join(texts)):
@@ -71,6 +82,8 @@ def _statement(tokens: list[Token]) -> Statement:
     head, formula = name_of(tokens[0]), tokens[1].text == "~"
     if formula and head.name not in ROLES:
         raise head.span.error(f"there is no formula {head.name!r}. {suggestion(head.name, ROLES)}")
+    if not formula and head.name in ROLES[1:]:
+        raise tokens[1].span.error(f"{head.name} is a formula. Write `{head.name} ~ ...`.")
     if not formula and head.name in _RESERVED:
         raise head.span.error(f"{head.name!r} is a word of the language. Give the definition another name.")
     body = Parser(tokens).whole(formula=formula)

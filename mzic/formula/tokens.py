@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from attrs import frozen
 
 from mzic.errors import SpecError
+from mzic.formula import hints
 from mzic.formula.syntax import Span
 
 MAX_LENGTH = 100_000
@@ -21,13 +22,6 @@ _TOKEN = re.compile(
       | (?P<text>"[^"]*"|'[^']*')""",
     re.VERBOSE,
 )
-_HINTS = {
-    "&": "Write `and`.",
-    "|": "Write `or`. Random effects are not part of the language.",
-    "!": "Write `not`.",
-    "\N{MINUS SIGN}": "Write a plain hyphen.",
-    **dict.fromkeys("`\"'", "Close the quotation on the same line."),
-}
 
 
 @frozen
@@ -68,7 +62,9 @@ def _scan(number: int, line: str) -> Iterator[Token]:
     while position < len(line):
         match = _TOKEN.match(line, position)
         if match is None:
-            hint = _HINTS.get(line[position], "If it belongs to a column's name, put the name in `backticks`.")
+            hint = hints.CHARACTERS.get(
+                line[position], "If it belongs to a column's name, put the name in `backticks`."
+            )
             span = Span(number, line, position, position + 1)
             raise span.error(f"{line[position]!r} cannot stand here. {hint}")
         span, position = Span(number, line, *match.span()), match.end()

@@ -1,6 +1,7 @@
 """Fit: the result of `Model.fit`. Each method hands over to the module that does its job."""
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from attrs import evolve, frozen
 
-from mzic.errors import SpecError
+from mzic.errors import MzicWarning, SpecError
 from mzic.parallel import one_thread
 from mzic.results import effects, hypotheses, tables, views
 from mzic.results.averages import Averages, FromData, Stored
@@ -97,6 +98,9 @@ class Fit:
         groups: effects.Groups = [({}, self._averages, None)]
         if by:
             groups = effects.groups_by(self._data("effects(by=)"), [by] if isinstance(by, str) else list(by))
+            if not effects.modifiers(self._record):
+                message = "`effect ~` has no modifier, so every group gets the same effect. Add by='s variable to it."
+                warnings.warn(message, MzicWarning, stacklevel=2)
         with one_thread():
             return effects.effects_table(self._record, groups, {} if at is None else at, level, adjust)
 

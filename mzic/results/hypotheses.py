@@ -63,6 +63,10 @@ def _constraints(record: Record, text: str) -> Iterator[Floats]:
     while position < len(text) or not position:
         found = addend.match(text, position)
         if found is None or (found["joint"] and not position) or (found["operator"] == "/" and not float(found["by"])):
+            if re.search("[<>]", re.sub(names, "", text)):
+                raise SpecError(
+                    f"{text!r} is an inequality. Test the equation, and halve p if its sign is as expected."
+                )
             rest = text[position:].strip(" =,+-")
             word = re.split(r"\s*[=,+]|\s-", rest)[0]
             raise SpecError(
@@ -88,4 +92,4 @@ def _members(record: Record, text: str) -> list[int]:
 
     wanted = factors(text)
     exact = [j for j, term in enumerate(record.terms) if factors(term) == wanted]
-    return exact or [j for j, term in enumerate(record.terms) if factors(term) > wanted]
+    return exact or [j for j, term in enumerate(record.terms) if wanted <= factors(term) | factors(record.names[j])]

@@ -91,6 +91,8 @@ def test_odd_names_and_the_users_own_names_for_keys(tables):
         (["treat = heat > rolling(heat, 3)", "treat ~ hday + heat"], "heat", "gives away"),
         (["treat ~ heat + male"], "male", "set for a whole region"),
         (["treat ~ past_count()"], "past_count()", "set for a whole region"),
+        (["outcome ~ I(male == TRUE)"], "TRUE", "1 for true"),
+        (["outcome ~ s(age, 5)"], "5", "write k=5"),
         (["outcome ~ log(tier)"], "tier", "holds labels"),
         (["outcome ~ s(C(male))"], "C(male)", "cannot be smoothed"),
         (["outcome ~ I(tier == 'glod')"], "'glod'", "Did you mean 'gold'"),

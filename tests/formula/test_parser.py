@@ -101,6 +101,8 @@ def test_update_makes_a_copy():
         ("x = dose(a)", "dose(a)", "declares the treatment"),
         ("x = a = 1", "=", "write `==`"),
         ("x = 1e999", "1e999", "too large"),
+        ("outcome = a + b", "=", "Write `outcome ~"),
+        ("x = ifelse(a, 1, 2)", "ifelse", "Write where"),
         ("time = 3", "time", "word of the language"),
         ("retail", "retail", "expected `name = expression`"),
         ("x = __import__('os')", "__import__", "unknown function"),

@@ -39,6 +39,12 @@ def test_weekly_treatment_clustered_by_day():
     assert "Serial" not in warnings_of(calendar=weekly, cluster="week")
 
 
+@pytest.mark.parametrize("vcov", ["jackknife", "hac"])
+def test_a_treatment_that_hardly_ever_changes(vcov):
+    assert 'Use cluster="region"' in warnings_of(calendar={"treat": lambda t: t.region < "r3"}, vcov=vcov)
+    assert "same everywhere" in warnings_of(calendar={"treat": lambda t: t.time > 20}, vcov=vcov)
+
+
 def test_a_confounder_missing_from_the_propensity():
     assert "still differ in heat" in warnings_of("treat ~ hday", size={"periods": 100})
 

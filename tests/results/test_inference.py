@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from mzic import EstimationError, SpecError
+from mzic import EstimationError, MzicWarning, SpecError
 from mzic.results.tables import tidy
 from tests import small
 
@@ -91,6 +91,7 @@ def test_a_whole_term_is_hotellings_test(fit, hypotheses):
     [
         ("cat[c] = 0", "Did you mean"),
         ("age age", "cannot read"),
+        ("age > 0", "inequality"),
         ("", "cannot read"),
         ("age = 0, age = 1", "contradict"),
         ("1 = 1", "say nothing"),
@@ -121,6 +122,15 @@ def test_effects_by_groups_and_at_lists(fit, treated):
     assert table.index.names == ["region", "male", "hday", "category"]
     rows = treated.query("region == 'r2' and male == 1").assign(hday=1)
     assert table.loc[("r2", 1, 1, "a"), "log_ratio"] == pytest.approx(expected(fit, rows, "a")[0])
+
+
+def test_groups_without_any_modifier_warn():
+    with pytest.warns(MzicWarning, match="no modifier"):
+        small.model("effect ~ cat").fit(small.panel()).effects(by="tier")
+
+
+def test_a_level_of_the_treatment_is_tested_as_a_whole():
+    assert small.model("treat = levels(treat + (heat > 1))").fit(small.panel()).test("treat[2]").df == 3
 
 
 def test_a_column_called_category_keeps_its_labels():

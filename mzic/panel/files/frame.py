@@ -74,7 +74,7 @@ class Frame:
         if (found := self.find(name)) is None:
             raise DataError(
                 f"There is no column {name!r} in {self.label}. {suggestion(name, self.columns)} "
-                f"Name the right column with the `{option}` option."
+                f"Name the right column with the `{option}` option; a key needs the same name in every table."
             )
         return found
 

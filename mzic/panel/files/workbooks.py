@@ -59,7 +59,8 @@ def _choose(sheets: dict[str, Any], wanted: Wanted, origin: Frame) -> str:
     if len(fitting) != 1:
         raise DataError(
             f"It is not clear which sheet holds {origin.label}: {listing(map(repr, fitting or sheets))}. "
-            f"Name it with the `sheet` option, or call the sheet {wanted.title!r}."
+            f"Name each table's with the `sheet` option ({wanted.title}=NAME; in Python, a dict), or call the "
+            f"sheet {wanted.title!r}."
         )
     return fitting[0]
 

@@ -164,7 +164,7 @@ def _objection(bound: Bound, place: str, node: Node, within: str | None) -> str 
     if place not in ("visit ~", "treat =") and bound.involves_treat(variable):
         return (
             f"{node} is, or gives away, this period's treatment, which cannot stand in `{place}`. "
-            "Earlier treatment can: try lag(treat, default=0)."
+            "Remove it: the model has its own place for it. For earlier treatment, use lag(treat, default=0)."
         )
     if place == "treat ~" and bound.regional and Level.SPELL in variable.level:
         # In a table of periods, a missing value is enough to make a regional column look like the subject's own.

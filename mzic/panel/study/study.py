@@ -116,9 +116,13 @@ class Study:
         shown = listing(label(self.bound.treat, value) for value in values)
         if kind == "binary" and (self.bound.treat.labels is not None or not np.isin(values, (0, 1)).all()):
             first = int(np.argmax(~np.isin(self._assigned, (0, 1))))
+            definition, last = self.bound.spec.definitions.get("treat"), label(self.bound.treat, values[-1])
+            source = "treat" if definition is None else str(definition.body)
+            value = last if self.bound.treat.labels is None else f'"{last}"'
             raise DataError(
                 f"treat must be 0 or 1, but takes the values {shown} (see {self.assignments[0].describe(first)}). "
-                "Recode it, as in `treat = treat == 2`, or declare `treat = dose(...)` or `treat = levels(...)`."
+                f"Say which is the treatment, as in `treat = {source} == {value}`, or declare "
+                f"`treat = levels({source})` or `treat = dose({source})`."
             )
         if len(values) < 2:
             raise DataError(f"treat never varies: it is always {shown}. Check its definition or its column.")

@@ -8,6 +8,7 @@ from attrs import frozen
 
 from mzic.arrays import Bools, Floats, Ints
 from mzic.errors import DataError, suggestion
+from mzic.formula import hints
 from mzic.formula.spec import OUTCOME_WORDS, Spec
 from mzic.formula.syntax import Name, is_word
 from mzic.formula.variables import Level, Named, Operation, Variable, alike
@@ -62,9 +63,15 @@ class Column(Observed):
             raise self.missing(data, np.flatnonzero(missing))
 
     def missing(self, data: Data, positions: Ints) -> DataError:
+        remedy = {
+            "calendar": "Fill those cells in; a blank is not read as 0 or no.",
+            "baseline": "Fill those values in, remove those subjects, or leave the column out of the spec.",
+            "records": f"Fill those values in. If it is measured at visits, use last({self.name}); if only at some, "
+            f"mark those in a 0/1 column and use last({self.name}, where=that_column). If those rows are no visits, "
+            "say which are with the `visited` option.",
+        }[self.home]
         return DataError(
-            f"column {self.name!r} is missing or infinite in {self.table(data).locate(positions)}. "
-            "Fill those values in, remove those subjects, or leave the column out of the spec."
+            f"column {self.name!r} is missing or infinite in {self.table(data).locate(positions)}. {remedy}"
         )
 
 
@@ -161,8 +168,9 @@ def _column(name: Name, data: Data, spec: Spec) -> Observed:
         )
     if not found:
         known = [*spec.definitions, *(n for t in tables.values() for n in t.names), *data.categories]
-        known = [each for each in (*known, "region", "time", *OUTCOME_WORDS) if each != name.name]
-        raise name.span.error(f"unknown name {name.name!r}. {suggestion(name.name, known)}")
+        known = [each for each in ("cat", *OUTCOME_WORDS, "region", "time", *known) if each != name.name]
+        hint = hints.NAMES.get(name.name.lower()) or suggestion(name.name, known)
+        raise name.span.error(f"unknown name {name.name!r}. {hint}")
 
     home, column_name = next(iter(found.items()))
     values = tables[home].values(column_name)

@@ -32,6 +32,7 @@ def from_periods(frame: Frame, named: dict[str, str], outcomes: tuple[str, ...])
     if "time" in column:
         made, periods = grid(frame, column["time"], notes)
         labels = made.labels
+        _refuse_year_codes(frame, column["time"], labels, periods)
     order = np.argsort(ids.codes * len(labels) + periods, kind="stable")
     subject, period = ids.codes[order], periods[order]
     new = subject[1:] != subject[:-1]
@@ -91,6 +92,17 @@ def from_periods(frame: Frame, named: dict[str, str], outcomes: tuple[str, ...])
         notes=(*notes, *alarms),
     )
     return data, alarms
+
+
+def _refuse_year_codes(frame: Frame, name: str, labels: pd.Index, periods: Ints) -> None:
+    """As whole numbers, 202112 and 202201 would be 89 periods apart."""
+    if labels.dtype.kind == "i" and labels[0] > 190_000 and labels[-1] < 210_000:
+        year, part = np.divmod(labels[np.unique(periods)].to_numpy(), 100)
+        if year[0] < year[-1] and part.min() >= 1 and part.max() <= 53:
+            raise DataError(
+                f"Column {name!r} of {frame.label} looks like years with months or weeks, as in {labels[0]}. "
+                "Write them as 2021-01 or 2021-W01, or number the periods 1, 2, 3."
+            )
 
 
 def _visits(frame: Frame, outcomes: list[str], visited: str | None, notes: list[str], alarms: list[str]) -> Bools:

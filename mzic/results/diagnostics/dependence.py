@@ -97,9 +97,20 @@ def serial(evidence: Evidence) -> Finding:
         return pd.DataFrame(), []
     correlation = products.sum() / np.sqrt((residuals[:-1][apart] ** 2).sum() * (residuals[1:][apart] ** 2).sum())
     table = pd.DataFrame({"pairs": len(products), "correlation": correlation}, ["lag 1"])
-    if correlation < 0.15 or products.sum() < 3.5 * np.linalg.norm(products) or evidence.options.variance.ordered:
+    if correlation < 0.15 or products.sum() < 3.5 * np.linalg.norm(products):
         return table, []
     switches = following & (np.diff(evidence.study.assigned) != 0)
+    if switches.sum() < 3 * len(np.unique(unit)):
+        whose = "region" if rows.subjects is None else "subject"
+        remedy = f'Use cluster="{whose}", and read the result as a comparison of {whose}s.'
+        if evidence.study.unshared[0] < 1e-10:
+            remedy = "It is the same everywhere, so it cannot be told from anything else that changed at those times."
+        return table, [
+            f"Few assignments: the treatment seldom or never changes within a {whose}, so periods are not separate "
+            f"trials of it, and the intervals are too narrow. {remedy}"
+        ]
+    if evidence.options.variance.ordered:
+        return table, []
     remedy = 'Add lag(treat) to `treat ~`, or use vcov="hac".'
     if column := _holding_treatment(evidence, switches):
         remedy = f'It changes only when {column} does: use cluster="{column}".'

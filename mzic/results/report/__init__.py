@@ -124,8 +124,8 @@ def _sensitivity(fit: "Fit") -> list[str]:
             "the outcome to do the same."
         )
     names = {
-        "to_null": "strength: estimate",
-        "to_doubt": "strength: interval",
+        "to_null": "strength to erase the estimate",
+        "to_doubt": "strength to put it in doubt",
         "e_value": "E-value: estimate",
         "e_value_interval": "E-value: interval",
     }

@@ -63,7 +63,7 @@ def tag(name: str, text: str) -> str:
 
 
 def bullets(items: Iterable[str]) -> str:
-    inside = "".join(re.sub(r"`(\w+ [~=][^`]*)`", r"<code>\1</code>", tag("li", item)) for item in items)
+    inside = "".join(re.sub(r"`([^`]+)`", r"<code>\1</code>", tag("li", item)) for item in items)
     return inside and f"<ul>{inside}</ul>"
 
 
