@@ -240,3 +240,19 @@ def test_the_verdict_allows_for_chance_and_still_has_power():
     assert shortfalls(0, bias=1) == {"bias"}
     assert shortfalls(0, error=0.75) == {"coverage"}
     assert shortfalls(0, failed=10) == {"failures"}
+
+
+def test_a_panel_with_a_measurement_taken_only_at_visits():
+    visits, calendar, subjects = small.tables(subjects=160, periods=20, rate=0.4)
+    table = subjects.merge(calendar).merge(visits, how="left").assign(lab=lambda t: t.a * 0 + t.age)
+    panel = mzic.Panel.from_periods(table, subject="subject", time="time", outcomes=["a", "b"])
+    report = mzic.check(small.model("outcome ~ heat + last(lab, default=0)"), panel, replicates=10, workers=1)
+    assert report.passed, report
+
+
+def test_a_panel_with_a_calendar_per_subject():
+    visits, calendar, subjects = small.tables(subjects=160, regions=160, periods=20, rate=0.4)
+    calendar = subjects[["subject", "region"]].merge(calendar).drop(columns="region")
+    panel = small.panel_of(visits, calendar, subjects.drop(columns="region"))
+    report = mzic.check(small.model("treat ~ heat + age + lag(treat, default=0)"), panel, replicates=10, workers=1)
+    assert report.passed, report

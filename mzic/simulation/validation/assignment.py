@@ -41,7 +41,8 @@ class Assignment:
         factors = (factor for role, each in bound.factors.items() if role != "visit" for factor in each.values())
         covariates = {leaf for factor in factors for variable in factor.variables for leaf in variable.leaves}
         columns = [leaf for leaf in bound.treat.leaves if isinstance(leaf, Column) and leaf not in covariates]
-        if not (columns := [each for each in columns if bound.regional or each.home != "calendar"]):
+        may_use_calendar = bound.regional or study.data.personal_calendar
+        if not (columns := [each for each in columns if may_use_calendar or each.home != "calendar"]):
             raise bound.spec.definitions["treat"].head.span.error(
                 "check() must draw the treatment anew, but it is defined from time, history and covariates alone. "
                 "Give it a column of its own: `treat = treated`."

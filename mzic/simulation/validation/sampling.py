@@ -15,6 +15,8 @@ from mzic.arrays import CHUNK, Floats, Ints, chunks
 from mzic.formula.variables import Level
 from mzic.panel.data import Data, Table, Values
 from mzic.panel.panel import Panel
+from mzic.panel.study.bound import Bound
+from mzic.panel.study.history import earlier_columns
 from mzic.panel.study.timeline import Rows, Timeline
 from mzic.panel.study.variables import Column
 from mzic.simulation.validation.assignment import Assignment
@@ -113,8 +115,9 @@ def _at_risk(data: Data, span: slice, earlier: Timeline) -> Rows:
         last = np.array([len(data.periods) - 1])
         data = evolve(data, visitor=0 * last, visited=last, outcomes=np.ones((1, len(data.categories))))
     timeline = Timeline(data)
-    # The calendar is settled by now, so what was worked out from it still holds.
-    timeline.kept.update(each for each in earlier.kept.items() if getattr(each[0], "level", None) is Level.CALENDAR)
+    # A regional calendar is settled by now, so what was worked out from it still holds.
+    if not data.personal_calendar:
+        timeline.kept.update(each for each in earlier.kept.items() if getattr(each[0], "level", None) is Level.CALENDAR)
     return Rows(timeline, subjects, period)
 
 
@@ -169,6 +172,22 @@ class _Rewritten:
 
     def locate(self, positions: Ints) -> str:
         return self.table.locate(positions)
+
+
+def measured_everywhere(bound: Bound) -> Data:
+    """Visits will be drawn where there were none, so what is measured at visits needs a value in every period.
+
+    It gets the subject's latest measurement, or else their first, or else another subject's.
+    """
+    data, filled = bound.data, {}
+    if data.records is None:
+        return data
+    for column in {each for variable in bound.variables() for each in earlier_columns(variable)}:
+        if column.home == "records":
+            values = pd.Series(Rows(Timeline(data), data.records.subject, data.records.period).read(column)[:, 0])
+            values = values.groupby(data.records.subject).ffill().groupby(data.records.subject).bfill()
+            filled[column.name] = values.ffill().bfill().to_numpy(), column.labels
+    return evolve(data, records=evolve(data.records, table=_Rewritten(data.records.table, filled)))
 
 
 def _rewritable(data: Data, assignment: Assignment) -> tuple[Data, dict[Column, Floats]]:

@@ -19,7 +19,7 @@ from mzic.simulation.validation.designed import designed
 from mzic.simulation.validation.fitted import fitted
 from mzic.simulation.validation.invention import Recipe, invent, panel_of
 from mzic.simulation.validation.laws import Laws
-from mzic.simulation.validation.sampling import Sample, draw
+from mzic.simulation.validation.sampling import Sample, draw, measured_everywhere
 
 _PILOTS = 2
 """History variables follow the laws, and the laws are scaled to the history variables: a few rounds settle both."""
@@ -53,7 +53,8 @@ class Stage:
         plain = Model(str(parse("visit ~ 1") | spec), scale=model.scale)
         evidence = fit_sharing(plain, panel, Options(cluster=cluster, vcov="sandwich"), {})._data("check()")
         with one_thread():
-            stage = cls(panel._data, Assignment.of(evidence.study, evidence.clusters, known), fitted(evidence), seed)
+            data = measured_everywhere(evidence.study.bound)
+            stage = cls(data, Assignment.of(evidence.study, evidence.clusters, known), fitted(evidence), seed)
             while stage.halvings < _MOST_HALVINGS and stage._runs_away():
                 laws = evolve(stage.laws, outcome=stage.laws.outcome.damped(evidence.study.visits))
                 stage = evolve(stage, laws=laws, halvings=stage.halvings + 1)
