@@ -26,7 +26,7 @@ class Target:
             wanted = f"at most {self.high:g}"
         if np.isinf(self.high):
             wanted = f"at least {self.low:g}"
-        return f"{'met' if self.met else 'MISSED':6}  {self.measured:>6.4g}  {wanted:13}  {self.name}"
+        return f"{'met' if self.met else 'MISSED':6}  {self.measured:>7.5g}  {wanted:13}  {self.name}"
 
 
 def main(description, measure, summarise, targets, replicates):

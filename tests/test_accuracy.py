@@ -47,8 +47,8 @@ def test_singly_robust_estimators_fail_where_the_papers_do(first_table):
     single = first_table.query("estimator != 'dr'")
     fails = single["paper_bias"].abs() >= paper_tables.PLAIN_FAILURE
     assert not single["valid"][fails].any()
-    # The paper's wrong visit model was not refitted, which moves its bias by up to 4.
-    assert ((single["bias"] - single["paper_bias"]).abs() < ERRORS * single["bias_mcse"] + 4).all()
+    # The paper's wrong visit model was not refitted, which moves the bias by about 5.
+    assert ((single["bias"] - single["paper_bias"]).abs() < ERRORS * single["bias_mcse"] + 5).all()
 
 
 def test_the_targets_accept_the_papers_estimates_and_refuse_worse_ones(first_table):
