@@ -9,37 +9,27 @@ import mzic
 from mzic.simulation.paper import PSI_P, PSI_Y, RIGHT, WRONG
 
 CATEGORIES = ["y1", "y2", "y3", "y4"]
-CORRELATION = np.array(
-    [[1, 0.05, -0.05, 0.1], [0.05, 1, 0.3, 0.45], [-0.05, 0.3, 1, 0.5], [0.1, 0.45, 0.5, 1]]
-)
+CORRELATION = np.array([[1, 0.05, -0.05, 0.1], [0.05, 1, 0.3, 0.45], [-0.05, 0.3, 1, 0.5], [0.1, 0.45, 0.5, 1]])
 AMOUNT_COVARIANCE = CORRELATION * 0.25 * np.expm1(0.25)
 
 
 def assert_centred(residuals, columns, clusters):
     """The residuals are uncorrelated with each column, judged by errors clustered as given."""
-    sums = (
-        pd.DataFrame(np.asarray(columns, float) * np.asarray(residuals)[:, None])
-        .groupby(np.asarray(clusters))
-        .sum()
-    )
+    sums = pd.DataFrame(np.asarray(columns, float) * np.asarray(residuals)[:, None]).groupby(np.asarray(clusters)).sum()
     assert np.abs(sums.sum() / np.sqrt((sums**2).sum())).max() < 4.5
 
 
 @pytest.fixture(scope="module", params=["P1", "P2"])
 def study(request):
     world = mzic.simulate.paper(request.param, subjects=10_000, seed=1)
-    visits = (
-        world.tables["visits"].merge(world.tables["subjects"]).merge(world.tables["calendar"], how="left")
-    )
+    visits = world.tables["visits"].merge(world.tables["subjects"]).merge(world.tables["calendar"], how="left")
     visits = visits.fillna({"treat": 0, "lkdn": 0, "D_lkdn": 0})
     visits["E_short"] = (visits[CATEGORIES] == 0).mean(axis=1).groupby(visits.subject).shift(fill_value=0)
     return request.param, world, visits
 
 
 def effect(psi, visits, k):
-    return visits.treat * (
-        psi[2 * k] + psi[2 * k + 1] * visits.D_lkdn + psi[8] * visits.lkdn + psi[9] * visits.E_short
-    )
+    return visits.treat * (psi[2 * k] + psi[2 * k + 1] * visits.D_lkdn + psi[8] * visits.lkdn + psi[9] * visits.E_short)
 
 
 def amount_residuals(setting, visits):
@@ -105,9 +95,7 @@ def test_buying_follows_its_probability(study, k):
     # That memory moves all chances alike, so the ratio between the arms is still the stated one.
     surplus = (visits[CATEGORIES[k]] > 0) / chance - 1
     propensity = visits.groupby("time").treat.transform("mean")
-    assert_centred(
-        (surplus - surplus.mean()) * (visits.treat - propensity), modifiers(visits)[:, :4], visits.subject
-    )
+    assert_centred((surplus - surplus.mean()) * (visits.treat - propensity), modifiers(visits)[:, :4], visits.subject)
 
 
 def test_amounts_follow_their_mean(study):
@@ -126,9 +114,7 @@ def test_amounts_are_correlated_within_and_between_visits(study):
     for one, other, persistence in [(before, before, 1), (after, after, 1), (before, after, 0.9)]:
         for j, k in np.ndindex(4, 4):
             products = (one.iloc[:, j] * other.iloc[:, k]).dropna()
-            assert (
-                abs(products.mean() - np.log1p(persistence * AMOUNT_COVARIANCE[j, k])) < 4.5 * products.sem()
-            )
+            assert abs(products.mean() - np.log1p(persistence * AMOUNT_COVARIANCE[j, k])) < 4.5 * products.sem()
 
 
 def test_a_residual_is_remembered_from_the_last_positive_visit(study):

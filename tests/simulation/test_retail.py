@@ -15,11 +15,7 @@ SHARED = ["hyper", "R7", "lkdn", "male", "E_long", "E_short"]
 
 def assert_centred(residuals, columns, clusters):
     """The residuals are uncorrelated with each column, judged by errors clustered as given."""
-    sums = (
-        pd.DataFrame(np.asarray(columns, float) * np.asarray(residuals)[:, None])
-        .groupby(np.asarray(clusters))
-        .sum()
-    )
+    sums = pd.DataFrame(np.asarray(columns, float) * np.asarray(residuals)[:, None]).groupby(np.asarray(clusters)).sum()
     assert np.abs(sums.sum() / np.sqrt((sums**2).sum())).max() < 4.5
 
 
@@ -75,9 +71,7 @@ def test_tables_have_the_applications_shape(world):
 
 def test_treatment_follows_its_propensity():
     calendar = with_treatment(mzic.simulate.retail(1, regions=400).tables["calendar"])
-    stated = (
-        -1.8 + 0.7 * calendar.hday + 1.2 * calendar.lkdn + np.sin(3 * calendar.D_lkdn) + 1.5 * calendar.R7
-    )
+    stated = -1.8 + 0.7 * calendar.hday + 1.2 * calendar.lkdn + np.sin(3 * calendar.D_lkdn) + 1.5 * calendar.R7
     noise = (-45 - calendar.mobility) / 6 - stated
     regional = noise.groupby(calendar.region, observed=True).transform("mean")
     assert_centred(noise - regional, calendar[["hday", "lkdn", "D_lkdn"]], calendar.region)
@@ -92,11 +86,7 @@ def test_visits_follow_their_daily_probability(days):
     relative = np.exp(
         0.2 * days.hday + 0.12 * days.male + 0.26 * days.E_short + 0.03 * days.E_long + days.treat * response
     )
-    sums = (
-        days.assign(relative=relative)
-        .groupby("region", observed=True)[["visited", "relative"]]
-        .transform("sum")
-    )
+    sums = days.assign(relative=relative).groupby("region", observed=True)[["visited", "relative"]].transform("sum")
     plain = days[["hday", "D_lkdn", "R7", "lkdn", "male", "E_long", "E_short"]]
     plain = (plain - plain.mean()).to_numpy()
     columns = np.hstack([plain, days[["treat"]].to_numpy() * np.column_stack([plain, days.one, days.hyper])])
@@ -111,19 +101,13 @@ def test_the_truth_is_split_between_buying_and_amount(world, days, name, popular
     effect = visits.treat * (modifiers @ psi)
     bought = visits[name] > 0
     chance = 1.4 * popularity * expit(1 - visits.E_short) * np.exp(0.2 * effect)
-    assert_centred(
-        bought - chance, np.hstack([modifiers, modifiers * visits[["treat"]].to_numpy()]), visits.subject
-    )
+    assert_centred(bought - chance, np.hstack([modifiers, modifiers * visits[["treat"]].to_numpy()]), visits.subject)
 
     visits, effect = visits[bought], effect[bought]
-    rest = (
-        np.log(visits[name]) - 0.8 * effect - 0.15 * visits.hday - 0.3 * visits.lkdn + 0.4 * visits.D_lkdn**2
-    )
+    rest = np.log(visits[name]) - 0.8 * effect - 0.15 * visits.hday - 0.3 * visits.lkdn + 0.4 * visits.D_lkdn**2
     rest -= rest.groupby(visits.subject).transform("mean")
     plain = visits[["hday", "D_lkdn", "lkdn"]].to_numpy()
-    assert_centred(
-        rest, np.column_stack([plain, visits.treat, plain * visits[["treat"]].to_numpy()]), visits.subject
-    )
+    assert_centred(rest, np.column_stack([plain, visits.treat, plain * visits[["treat"]].to_numpy()]), visits.subject)
 
 
 def test_the_model_recovers_the_truth():
@@ -157,9 +141,7 @@ def test_the_seed_decides_everything():
 
 def test_the_panel_is_built_once_and_only_when_asked_for(monkeypatch):
     built = []
-    monkeypatch.setattr(
-        "mzic.simulation.world.Panel", lambda *tables, **options: built.append(options) or object()
-    )
+    monkeypatch.setattr("mzic.simulation.world.Panel", lambda *tables, **options: built.append(options) or object())
     world = mzic.simulate.retail(50, categories=2)
     assert not built
     assert world.panel is world.panel
