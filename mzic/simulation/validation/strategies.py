@@ -32,7 +32,8 @@ def specs(draw: st.DrawFn) -> Model:
         return draw(st.lists(st.sampled_from(terms), max_size=most, unique=True)) if terms else []
 
     treatment, scale = draw(st.sampled_from(_TREATMENTS)), draw(st.sampled_from(("ratio", "difference")))
-    history = some([name for name in _HISTORY if scale == "ratio" or "log1p" not in _HISTORY[name]], 2)
+    # Drawn from one list on either scale, so that the scale can shrink without changing the history.
+    history = [name for name in some(list(_HISTORY), 2) if scale == "ratio" or "log1p" not in _HISTORY[name]]
     calendar, own = ["x", *some(_CALENDAR, 2)], ["u", *some(_SUBJECT, 1), *history]
     every_period = not draw(st.sampled_from((True, True, True, False)))
     if every_period:
