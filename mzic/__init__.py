@@ -10,6 +10,7 @@ from mzic.errors import DataError, EstimationError, MzicError, MzicWarning, Spec
 
 if TYPE_CHECKING:
     from mzic import simulate
+    from mzic import testing as testing
     from mzic.backends.known import Known
     from mzic.backends.scikit import TwoPart
     from mzic.model import Model

@@ -17,6 +17,8 @@ from mzic.formula.terms import Term
 from mzic.formula.variables import Variable
 
 MAX_COLUMNS = 5_000
+MAX_OWN_COLUMNS = 1_000
+"""These are held for every visit, and the calendar's only for every cell."""
 
 Reader = Callable[[Variable, str], Floats]
 """Gives a variable's checked values at some rows, as one column. The text names it in errors."""
@@ -132,15 +134,22 @@ def lay_out(formula: Statement, factors: Mapping[Node, Factor], categories: int 
         for j, codings in enumerate(_codings([*own, *shared], factors))
         for coding in codings
     ]
-    width = sum(block.width * (categories if block.by_category else 1) for block in blocks)
-    if width > MAX_COLUMNS:
-        widest = max(blocks, key=lambda block: block.width)
-        raise formula.head.span.error(
-            f"this formula has {width:,} columns, {widest.width:,} of them from "
-            f"{':'.join(factor.name for factor in widest.factors) or 'cat'}; the limit is {MAX_COLUMNS:,}. "
-            "Group its levels, or leave it out."
-        )
+    _check_width(formula, blocks, categories)
     return Layout(tuple(blocks))
+
+
+def _check_width(formula: Statement, blocks: list[Block], categories: int) -> None:
+    total = sum(block.width * (categories if block.by_category else 1) for block in blocks)
+    own = [block for block in blocks if not block.on_calendar]
+    for what, width, most, among in (
+        ("columns", total, MAX_COLUMNS, blocks),
+        ("columns that differ between subjects", sum(block.width for block in own), MAX_OWN_COLUMNS, own),
+    ):
+        if width > most:
+            raise formula.head.span.error(
+                f"this formula has {width:,} {what}; the limit is {most:,}. Most come from "
+                f"{max(among, key=lambda block: block.width).title}. Group its levels, or leave it out."
+            )
 
 
 def _codings(terms: Sequence[Term], factors: Mapping[Node, Factor]) -> list[list[list[tuple[Node, bool]]]]:

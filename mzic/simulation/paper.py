@@ -14,7 +14,8 @@ from scipy.special import expit
 from mzic.arrays import Floats, Ints
 from mzic.errors import SpecError
 from mzic.model import Model
-from mzic.simulation.world import World, require_whole
+from mzic.options import whole
+from mzic.simulation.world import World
 
 REGIONS = 10
 CATEGORIES = ("y1", "y2", "y3", "y4")
@@ -65,9 +66,9 @@ def paper(setting: str = "P1", subjects: int = 200, periods: int = 100, seed: in
     """
     if not isinstance(setting, str) or setting not in PSI_P:
         raise SpecError(f"There is no setting {setting!r}. Choose 'P1' or 'P2'.")
-    require_whole("subjects", subjects, REGIONS)
-    require_whole("periods", periods, 4)
-    require_whole("seed", seed, 0)
+    whole("subjects", subjects, REGIONS)
+    whole("periods", periods, 4)
+    whole("seed", seed, 0)
     subjects, periods = int(subjects), int(periods)
     rng = np.random.default_rng(seed)
 

@@ -10,7 +10,8 @@ from scipy.special import expit, ndtri
 
 from mzic.arrays import Bools, Floats, Ints, chunks
 from mzic.model import Model
-from mzic.simulation.world import World, require_whole
+from mzic.options import whole
+from mzic.simulation.world import World
 
 SPEC = """\
 threshold = -45
@@ -50,11 +51,11 @@ def retail(subjects: int = 2000, seed: int = 0, *, regions: int = 15, periods: i
     lockdown, and changes who visits as well as what they spend. The lockdown keeps its share of the
     calendar whatever `periods` is. Categories past the seventh repeat the first seven's parameters.
     """
-    require_whole("subjects", subjects, 1)
-    require_whole("seed", seed, 0)
-    require_whole("regions", regions, 2)
-    require_whole("periods", periods, 14)
-    require_whole("categories", categories, 1)
+    whole("subjects", subjects, 1)
+    whole("seed", seed, 0)
+    whole("regions", regions, 2)
+    whole("periods", periods, 14)
+    whole("categories", categories, 1)
     subjects, regions, periods, categories = int(subjects), int(regions), int(periods), int(categories)
     rng = np.random.default_rng(seed)
 

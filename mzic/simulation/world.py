@@ -2,12 +2,10 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from numbers import Integral
 
 import attrs
 import pandas as pd
 
-from mzic.errors import SpecError
 from mzic.model import Model
 from mzic.panel.panel import Panel
 
@@ -41,9 +39,3 @@ class World:
     def __repr__(self) -> str:
         subjects, visits = len(self.tables["subjects"]), len(self.tables["visits"])
         return f"<World: {subjects:,} subjects, {visits:,} visits, {len(self.truth)} terms>"
-
-
-def require_whole(name: str, value: object, least: int) -> None:
-    """Refuse a simulator's argument unless it is a whole number, `least` or more."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise SpecError(f"`{name}` is {value!r}. Give a whole number, {least} or more.")

@@ -105,6 +105,7 @@ def test_odd_names_and_the_users_own_names_for_keys(tables):
         (["outcome ~ s(age, k=male)"], "male", "finite constant"),
         (["outcome ~ last(a, default=heat)"], "heat", "finite constant"),
         (["outcome ~ C(subject):C(time):region"], "outcome", "limit is 5,000"),
+        (["visit ~ C(subject):s(age, k=30)"], "visit", r"limit is 1,000. Most come from C\(subject\)"),
     ],
 )
 def test_a_refusal_marks_its_place(tables, changes, marked, message):
