@@ -144,9 +144,8 @@ class Panel:
             f"{counted(len(data.periods), 'period')} ({spell(data.periods[0])} to {spell(data.periods[-1])})",
             f"  categories: {listing(data.categories, 12)}",
         ]
-        tables = {"calendar": data.calendar, "subject": data.baseline}
-        if data.records:
-            tables["subject-period"] = data.records.table
+        own = {"subject-period": data.records.table} if data.records else {"subject": data.baseline}
+        tables = {"calendar": data.calendar, **own}
         lines += [f"  {kind} columns: {listing(table.names, 12)}" for kind, table in tables.items() if table.names]
         return "\n".join(lines + [f"  note: {note}" for note in data.notes])
 

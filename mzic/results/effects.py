@@ -13,6 +13,7 @@ from mzic.errors import SpecError, listing, suggestion
 from mzic.formula.binding import code
 from mzic.formula.factors import Factor, label
 from mzic.formula.variables import Named, Point, Variable
+from mzic.panel.files.frame import find
 from mzic.panel.study.reading import finite
 from mzic.results import tables
 from mzic.results.averages import Averages, FromData, Key, exposed
@@ -46,17 +47,16 @@ def contrasts(record: Record, groups: Groups, at: Mapping[str, Any]) -> tuple[pd
     """The rows of the table, and each one's weights on the coefficients."""
     if not isinstance(at, Mapping):
         raise SpecError('at= maps modifiers to values, as in at={"hday": 1} or at={"age": [30, 50]}.')
-    known, listed = (
-        modifiers(record),
-        {name: value for name, value in at.items() if np.ndim(value) or isinstance(value, range)},
-    )
+    known = modifiers(record)
+    listed = {name: value for name, value in at.items() if np.ndim(value) or isinstance(value, range)}
+    spelled = {name: find(str(name), known) or "" for name in at}
     for name in at:
-        if name not in known:
+        if not spelled[name]:
             raise SpecError(f"at= names {name!r}, which does not modify the effect. {suggestion(name, known)}")
     keys, rows = [], []
     for (group, averages, blocks), values in product(groups, product(*listed.values())):
         varied = dict(zip(listed, values, strict=True))
-        given = {name: _coded(name, known[name], value) for name, value in {**at, **varied}.items()}
+        given = {spelled[n]: _coded(n, known[spelled[n]], value) for n, value in {**at, **varied}.items()}
         for quantity in record.quantities:
             if blocks is None or quantity.block in blocks:
                 rows.append(_weights(record, quantity, averages, given))

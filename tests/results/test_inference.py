@@ -124,6 +124,13 @@ def test_effects_by_groups_and_at_lists(fit, treated):
     assert table.loc[("r2", 1, 1, "a"), "log_ratio"] == pytest.approx(expected(fit, rows, "a")[0])
 
 
+def test_at_finds_a_name_in_any_case_and_averages_a_mixed_term_at_each_value(treated):
+    fit = small.model("effect ~ I(male*age)").fit(small.panel())
+    found = fit.effects(at={"Age": [1, 2]}).xs("a", level="category").log_ratio
+    male = np.average(treated.male, weights=treated.w)
+    np.testing.assert_allclose(found, fit.coef.iloc[0] + fit.coef.iloc[1] * male * np.array([1, 2]))
+
+
 def test_groups_without_any_modifier_warn():
     with pytest.warns(MzicWarning, match="no modifier"):
         small.model("effect ~ cat").fit(small.panel()).effects(by="tier")

@@ -166,3 +166,8 @@ def test_a_report_never_replaces_an_input(tmp_path):
     with pytest.raises(mzic.DataError, match="one of the inputs"):
         fit.report(path)
     assert path.read_bytes() == before
+
+
+def test_a_report_is_not_written_under_another_formats_name(tmp_path):
+    with pytest.raises(mzic.SpecError, match="HTML page"):
+        small.model().fit(small.panel()).report(tmp_path / "report.pdf")

@@ -29,7 +29,8 @@ _OPTIONS = ("scale", "estimator", "cluster", "vcov", "weights")
 
 
 def write_report(fit: "Fit", path: str | os.PathLike[str]) -> None:
-    check_target(path, fit._inputs)
+    if (suffix := check_target(path, fit._inputs).suffix.lower()) in (".pdf", ".doc", ".docx", ".md", ".xlsx"):
+        raise SpecError(f"a report is an HTML page, not {suffix}. Name it .html; a browser can print it as a PDF.")
     # As it would be saved: without ids, and with its averages worked out once.
     saved, record = fit._detached(), fit._record
     made = {"Seed": record.settings["seed"], "Versions": ", ".join(map(" ".join, record.versions.items()))}
