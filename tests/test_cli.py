@@ -181,7 +181,7 @@ def test_the_report_and_the_saved_fit_are_of_the_view(run):
         ("simulate retail visits.csv", "it is a file"),
         ("simulate paper .", "will not replace visits.csv"),
         ("simulate retail out --setting P2", "for the paper design"),
-        ("simulate paper out --subjects 2", "10 or more"),
+        ("simulate paper out --subjects 2", "at least 10"),
     ],
 )
 def test_a_mistake_gives_one_message_before_any_fit(run, monkeypatch, command, message):
