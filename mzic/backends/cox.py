@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mzic.arrays import Bools, Floats, independent, solve_scaled, summing
 from mzic.backends.breslow import Breslow, Risk
-from mzic.backends.newton import Quadratic, Solution, minimise
+from mzic.backends.newton import Quadratic, Solution, minimise, padded
 from mzic.backends.protocol import Fitted, Influence, Learner, VisitTask, coefficient_table
 from mzic.errors import EstimationError, counted, listing
 from mzic.panel.study.clusters import Clusters
@@ -29,27 +29,19 @@ class Cox(Learner):
 
     def fit_visits(self, task: VisitTask) -> Fitted:
         likelihood = Breslow(task)
-        zero = np.zeros(task.risk.layout.width)
-        first = likelihood.at(zero)
+        first = likelihood.at(np.zeros(task.risk.layout.width))
         free, absorbed = _identified(likelihood, first.information)
 
-        def within(quadratic: Quadratic) -> Quadratic:
-            return Quadratic(quadratic.loss, quadratic.score[free], quadratic.information[np.ix_(free, free)])
-
         def evaluate(coefficients: Floats) -> Quadratic:
-            full = zero.copy()
-            full[free] = coefficients
-            return within(likelihood.at(full))
+            return likelihood.at(padded(coefficients, free)).within(free)
 
-        solution = self.solve(task, free, evaluate, within(first))
+        solution = self.solve(task, free, evaluate, first.within(free))
         if not solution.converged:
             raise EstimationError(
                 "the visit model did not converge. Look for a term of `visit ~` with extreme values, or one "
                 "that tells exactly who visits; transform it or leave it out."
             )
-        coefficients = zero.copy()
-        coefficients[free] = solution.coefficients
-        return CoxFit(likelihood, free, absorbed, solution, likelihood.risk(coefficients))
+        return CoxFit(likelihood, free, absorbed, solution, likelihood.risk(padded(solution.coefficients, free)))
 
     def solve(
         self, task: VisitTask, free: Bools, evaluate: Callable[[Floats], Quadratic], first: Quadratic
@@ -68,11 +60,6 @@ def _identified(likelihood: Breslow, information: Floats) -> tuple[Bools, Bools]
     sizes = np.diag(gram) + visits @ offsets**2 + 1e-10 * visits.sum() * overall**2
     free = independent(information, sizes)
     return free, independent(gram, sizes) & ~free
-
-
-def involving_treat(risk: RiskSet) -> Bools:
-    involves = risk.study.bound.involves_treat
-    return risk.layout.each_column(lambda block: any(involves(v) for f in block.factors for v in f.variables))
 
 
 @frozen(eq=False)
@@ -97,7 +84,9 @@ class CoxFit(Fitted):
     def with_baseline(self) -> bool:
         """Whether the baseline rate holds some of the treatment's effect on visits."""
         by_time_alone = self.risk_set.study.unshared[0] < 1e-10
-        return by_time_alone or bool((self.absorbed & involving_treat(self.risk_set)).any())
+        return by_time_alone or bool(
+            (self.absorbed & self.risk_set.layout.each_column(self.risk_set.involves_treat)).any()
+        )
 
     @cached_property
     def _levelling(self) -> Floats:

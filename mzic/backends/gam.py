@@ -6,7 +6,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from mzic.arrays import Bools, Floats, independent
-from mzic.backends.newton import Quadratic, minimise
+from mzic.backends.newton import minimise, padded
 from mzic.backends.protocol import Fitted, Learner, Task
 from mzic.backends.regression import Likelihood, Regression
 from mzic.backends.two_part import in_two_parts
@@ -37,23 +37,14 @@ def fit_gam(task: Task, earlier: GamFit | None = None) -> GamFit:
         first = likelihood.at(start)
         free = np.tile(identified(first.information, design.centre, layout.penalties.sum(axis=0) > 0), task.outputs)
     else:
-        free, start = earlier.free, np.zeros(len(earlier.free))
-        start[free] = earlier.solution.coefficients
+        free, start = earlier.free, earlier.coefficients
         first = likelihood.at(start)
-
-    def within(quadratic: Quadratic) -> Quadratic:
-        return evolve(quadratic, score=quadratic.score[free], information=quadratic.information[np.ix_(free, free)])
-
-    def evaluate(coefficients: Floats) -> Quadratic:
-        full = np.zeros(len(free))
-        full[free] = coefficients
-        return within(likelihood.at(full))
 
     rows = len(likelihood.weights)
     solution = minimise(
-        evaluate,
+        lambda coefficients: likelihood.at(padded(coefficients, free)).within(free),
         start[free],
-        within(first),
+        first.within(free),
         rows,
         penalties[:, free],
         residual_rows=None if likelihood.family.known_dispersion else rows,

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
-from mzic.arrays import Floats, solve_scaled
+from mzic.arrays import Bools, Floats, solve_scaled
 from mzic.backends.reml import WorkingModel
 
 _RIDGE = 1e-11
@@ -25,6 +25,17 @@ class Quadratic:
     information: Floats
     pearson: float = 0.0
     """Needed only if the dispersion is unknown."""
+
+    def within(self, free: Bools) -> "Quadratic":
+        """With the other coefficients held fixed."""
+        return evolve(self, score=self.score[free], information=self.information[np.ix_(free, free)])
+
+
+def padded(coefficients: Floats, free: Bools) -> Floats:
+    """The free coefficients in their places, and 0 for the others."""
+    full = np.zeros(len(free))
+    full[free] = coefficients
+    return full
 
 
 @frozen(eq=False)

@@ -8,7 +8,7 @@ from attrs import frozen
 
 from mzic.arrays import Bools, Floats, solve_scaled
 from mzic.backends.families import FAMILIES, Family
-from mzic.backends.newton import Quadratic, Solution
+from mzic.backends.newton import Quadratic, Solution, padded
 from mzic.backends.protocol import Fitted, Influence, Task, coefficient_table
 from mzic.formula.design import Design
 from mzic.panel.study.clusters import Clusters
@@ -65,6 +65,10 @@ class Regression(Fitted):
     unit: float
     notes: tuple[str, ...] = ()
 
+    @property
+    def coefficients(self) -> Floats:
+        return padded(self.solution.coefficients, self.free)
+
     def predict(self) -> Floats:
         return self._mean() * self.unit
 
@@ -96,9 +100,7 @@ class Regression(Fitted):
         return table[self.free & np.tile(~layout.smooth, outputs)]
 
     def _mean(self) -> Floats:
-        coefficients = np.zeros(len(self.free))
-        coefficients[self.free] = self.solution.coefficients
-        return FAMILIES[self.task.kind].mean(_linear(self.design, coefficients))[0]
+        return FAMILIES[self.task.kind].mean(_linear(self.design, self.coefficients))[0]
 
     def _weights(self) -> Floats:
         return np.asarray(self.task.train * self.task.weights / self.task.weights[self.task.train].mean())

@@ -4,7 +4,7 @@ import numpy as np
 from attrs import evolve
 
 from mzic.arrays import Ints
-from mzic.backends.cox import CoxFit, involving_treat
+from mzic.backends.cox import CoxFit
 from mzic.backends.known import Known
 from mzic.errors import SpecError, listing
 from mzic.results.evidence import Evidence
@@ -53,9 +53,8 @@ def per_period(record: Record, evidence: Evidence) -> Record:
     """The log ratio per subject-period is x'psi + (v(L, a) - v(L, reference))'gamma."""
     _refuse_unless_plain_ratio(record, "per_period()")
     cox = _visit_model(evidence)
-    study, treated = evidence.study, involving_treat(cox.risk_set)
-    involves = cox.risk_set.study.bound.involves_treat
-    layout = cox.risk_set.layout.only(lambda block: any(involves(v) for f in block.factors for v in f.variables))
+    study, treated = evidence.study, cox.risk_set.layout.each_column(cox.risk_set.involves_treat)
+    layout = cox.risk_set.layout.only(cox.risk_set.involves_treat)
     kept = cox.free[treated]
     places: Ints = np.where(kept, len(record.names) + np.cumsum(kept) - 1, -1)
     places = np.tile(places, (len(record.categories), 1))
@@ -111,7 +110,7 @@ def _visit_model(evidence: Evidence) -> CoxFit:
             f"{refusal} a treatment that the baseline rate absorbs. With one region, or the same treatment "
             "everywhere, its effect on visits cannot be told from that of time."
         )
-    treated = involving_treat(cox.risk_set)
+    treated = cox.risk_set.layout.each_column(cox.risk_set.involves_treat)
     if not (treated & cox.free).any():
         raise SpecError(f"{refusal} a `visit ~` that has no estimable term in treat. Add treat to it.")
     # A visit model that is shared between fits has the variables of the first.

@@ -1,22 +1,16 @@
 """The paper's world against closed forms. Sampled figures get 4.5 standard errors, as each test has many."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.special import expit
 
 import mzic
 from mzic.simulation.paper import PSI_P, PSI_Y, RIGHT, WRONG
+from tests.simulation.residuals import assert_centred
 
 CATEGORIES = ["y1", "y2", "y3", "y4"]
 CORRELATION = np.array([[1, 0.05, -0.05, 0.1], [0.05, 1, 0.3, 0.45], [-0.05, 0.3, 1, 0.5], [0.1, 0.45, 0.5, 1]])
 AMOUNT_COVARIANCE = CORRELATION * 0.25 * np.expm1(0.25)
-
-
-def assert_centred(residuals, columns, clusters):
-    """The residuals are uncorrelated with each column, judged by errors clustered as given."""
-    sums = pd.DataFrame(np.asarray(columns, float) * np.asarray(residuals)[:, None]).groupby(np.asarray(clusters)).sum()
-    assert np.abs(sums.sum() / np.sqrt((sums**2).sum())).max() < 4.5
 
 
 @pytest.fixture(scope="module", params=["P1", "P2"])

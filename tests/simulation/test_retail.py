@@ -9,14 +9,9 @@ import pytest
 from scipy.special import expit
 
 import mzic
+from tests.simulation.residuals import assert_centred
 
 SHARED = ["hyper", "R7", "lkdn", "male", "E_long", "E_short"]
-
-
-def assert_centred(residuals, columns, clusters):
-    """The residuals are uncorrelated with each column, judged by errors clustered as given."""
-    sums = pd.DataFrame(np.asarray(columns, float) * np.asarray(residuals)[:, None]).groupby(np.asarray(clusters)).sum()
-    assert np.abs(sums.sum() / np.sqrt((sums**2).sum())).max() < 4.5
 
 
 def with_treatment(calendar):

@@ -14,7 +14,7 @@ from attrs import field, frozen
 
 from mzic.arrays import CHUNK, Bools, Floats, Ints, chunks
 from mzic.formula.factors import Factor
-from mzic.formula.layout import Layout
+from mzic.formula.layout import Block, Layout
 from mzic.formula.variables import Level, Variable
 from mzic.panel.study.inputs import Inputs, learn_layout
 from mzic.panel.study.reading import finite, reader
@@ -66,6 +66,9 @@ class RiskSet:
     @cached_property
     def visits(self) -> Inputs:
         return Inputs(self.layout, self.study.visits)
+
+    def involves_treat(self, block: Block) -> bool:
+        return any(self.study.bound.involves_treat(v) for factor in block.factors for v in factor.variables)
 
     def blocks(self) -> Iterator[tuple[Inputs, Bools]]:
         """Every subject-period at risk, and whether it was a visit."""

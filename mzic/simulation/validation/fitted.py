@@ -57,9 +57,7 @@ def _regression(fit: Fitted) -> Regression:
 
 def _linear(fit: Regression) -> tuple[Floats, Floats]:
     """The coefficients, columns by outputs, and the offset, for uncentred columns and the response's own unit."""
-    flat = np.zeros(len(fit.free))
-    flat[fit.free] = fit.solution.coefficients
-    coefficients = flat.reshape(fit.task.outputs, -1).T * (fit.unit if fit.task.kind == "number" else 1)
+    coefficients = fit.coefficients.reshape(fit.task.outputs, -1).T * (fit.unit if fit.task.kind == "number" else 1)
     return coefficients, (np.log(fit.unit) if fit.task.kind == "amount" else 0) - fit.design.centre @ coefficients
 
 
