@@ -9,7 +9,7 @@ import pandas as pd
 
 import mzic
 from benchmarks.targets import Target, main
-from mzic.simulation.paper import RIGHT, WRONG
+from mzic.simulate.paper_world import RIGHT, WRONG
 
 STUDY = ["setting", "subjects", "periods"]
 ROLES = ["treat", "visit", "outcome"]

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from scipy.special import expit, softmax
 
 import mzic
-from mzic.simulation.paper import PSI_P, PSI_Y
+from mzic.simulate.paper_world import PSI_P, PSI_Y
 
 CATEGORIES = ["food", "fresh"]
 ON_BUYING = np.array([-0.3, 0.1])

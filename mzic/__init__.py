@@ -13,14 +13,14 @@ if TYPE_CHECKING:
     from mzic import testing as testing
     from mzic.backends.known import Known
     from mzic.backends.scikit import TwoPart
+    from mzic.fit import Fit
     from mzic.model import Model
     from mzic.panel.panel import Panel
     from mzic.results.comparison import compare
-    from mzic.results.fit import Fit
     from mzic.results.storage import load
-    from mzic.simulation.check import check
-    from mzic.simulation.monte_carlo import monte_carlo
+    from mzic.simulate.monte_carlo import monte_carlo
     from mzic.sweeps import sweep
+    from mzic.validation.check import check
 
 __version__ = "0.1.0"
 
@@ -45,15 +45,15 @@ __all__ = [
 
 # Names load on first use, so that `mzic --help` does not wait for pandas.
 _HOMES = {
-    "Fit": "results.fit",
+    "Fit": "fit",
     "Known": "backends.known",
     "Model": "model",
     "Panel": "panel.panel",
     "TwoPart": "backends.scikit",
-    "check": "simulation.check",
+    "check": "validation.check",
     "compare": "results.comparison",
     "load": "results.storage",
-    "monte_carlo": "simulation.monte_carlo",
+    "monte_carlo": "simulate.monte_carlo",
     "sweep": "sweeps",
 }
 

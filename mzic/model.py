@@ -23,17 +23,17 @@ from mzic.engine.scales import SCALES, Scale
 from mzic.engine.solver import solve
 from mzic.engine.treatments import Arms, Dose, Treatment
 from mzic.errors import MzicWarning, SpecError
+from mzic.fit import Fit
 from mzic.formula.spec import Spec, parse, read_text
 from mzic.options import Options, choice
 from mzic.panel.panel import Panel
-from mzic.panel.study.clusters import Clusters, clusters_of
-from mzic.panel.study.study import Study
 from mzic.parallel import one_thread
 from mzic.preconditions import check_clusters, check_outcomes, check_timing, roles_to_learn
 from mzic.progress import Progress, progress_bar
 from mzic.results.evidence import Evidence, effect_design
-from mzic.results.fit import Fit
 from mzic.results.record import record_of
+from mzic.sample.clusters import Clusters, clusters_of
+from mzic.sample.sample import Study
 
 Kept = TypeVar("Kept")
 Shared = dict[Hashable, Any]

@@ -11,9 +11,9 @@ from mzic.engine.scales import Scale
 from mzic.errors import DataError, EstimationError, SpecError, counted, listing
 from mzic.formula.variables import Level
 from mzic.options import Options
-from mzic.panel.study.clusters import Clusters
-from mzic.panel.study.study import Study
-from mzic.panel.study.variables import Column
+from mzic.sample.clusters import Clusters
+from mzic.sample.sample import Study
+from mzic.sample.variables import Column
 
 _FEW_CLUSTERS = 10
 _MOSTLY_SHARED = 0.2

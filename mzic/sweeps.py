@@ -11,12 +11,12 @@ import pandas as pd
 from attrs import frozen
 
 from mzic.errors import MzicError, SpecError, suggestion
+from mzic.fit import Fit
 from mzic.formula.syntax import HISTORY, Call, Name, number_label
 from mzic.model import Model, fit_sharing
 from mzic.options import Options
 from mzic.panel.panel import Panel
 from mzic.parallel import run_all
-from mzic.results.fit import Fit
 from mzic.results.summary import Page
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class Sweep:
 
     def plot(self) -> "Figure":
         """Each category's effect and interval at each value."""
-        from mzic.results.plots import sweep_plot
+        from mzic.report.plots import sweep_plot
 
         return sweep_plot(self.effects(), self.constants)
 

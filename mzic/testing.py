@@ -10,13 +10,13 @@ from attrs import asdict, evolve
 from mzic.errors import MzicError, SpecError
 from mzic.model import Model
 from mzic.parallel import run_all
-from mzic.simulation.check import checked_options
-from mzic.simulation.validation.invention import Recipe
-from mzic.simulation.validation.report import report_of
-from mzic.simulation.validation.stage import Stage
-from mzic.simulation.validation.trials import Experiment
-from mzic.simulation.validation.verdict import FALSE_ALARMS, Verdict
-from mzic.simulation.world import World
+from mzic.simulate.world import World
+from mzic.validation.check import checked_options
+from mzic.validation.invention import Recipe
+from mzic.validation.report import report_of
+from mzic.validation.stage import Stage
+from mzic.validation.trials import Experiment
+from mzic.validation.verdict import FALSE_ALARMS, Verdict
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
@@ -30,7 +30,7 @@ _SMALLEST = {"categories": 1, "subjects": 120, "periods": 30}
 def specs() -> "SearchStrategy[Model]":
     """A Hypothesis strategy for models: every type of treatment and scale, with smooths and history functions."""
     _need_hypothesis()
-    from mzic.simulation.validation import strategies
+    from mzic.validation import strategies
 
     return strategies.specs()
 
@@ -44,7 +44,7 @@ def worlds(model: "Model | SearchStrategy[Model] | None" = None) -> "SearchStrat
     _need_hypothesis()
     from hypothesis.strategies import SearchStrategy, just
 
-    from mzic.simulation.validation import strategies
+    from mzic.validation import strategies
 
     if not isinstance(model, Model | SearchStrategy | None):
         raise SpecError(f"worlds() takes a mzic.Model or a strategy for them, not {type(model).__name__}.")

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import mzic
 from mzic.cli.arguments import parser
-from mzic.results.diagnostics import Diagnostics
+from mzic.diagnostics import Diagnostics
 from mzic.results.nuisance import Nuisance
 from mzic.results.sensitivity import Sensitivity
-from mzic.simulation.monte_carlo import MonteCarlo
-from mzic.simulation.validation.report import Report
+from mzic.simulate.monte_carlo import MonteCarlo
 from mzic.sweeps import Sweep
+from mzic.validation.report import Report
 
 ROOT = Path(__file__).parent.parent
 RESULTS = (Diagnostics, MonteCarlo, Nuisance, Report, Sensitivity, Sweep)

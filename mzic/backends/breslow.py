@@ -11,8 +11,8 @@ from scipy import sparse
 from mzic.arrays import Floats, Ints, summing
 from mzic.backends.newton import Quadratic
 from mzic.backends.protocol import VisitTask
-from mzic.panel.study.clusters import Clusters
-from mzic.panel.study.risk import Piece
+from mzic.sample.clusters import Clusters
+from mzic.sample.risk import Piece
 
 
 @frozen(eq=False)

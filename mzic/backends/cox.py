@@ -15,9 +15,9 @@ from mzic.backends.breslow import Breslow, Risk
 from mzic.backends.newton import Quadratic, Solution, minimise, padded
 from mzic.backends.protocol import Fitted, Influence, Learner, VisitTask, coefficient_table
 from mzic.errors import EstimationError, counted, listing
-from mzic.panel.study.clusters import Clusters
-from mzic.panel.study.inputs import Inputs
-from mzic.panel.study.risk import RiskSet
+from mzic.sample.clusters import Clusters
+from mzic.sample.inputs import Inputs
+from mzic.sample.risk import RiskSet
 
 _UNEVEN = 0.25
 """The variance of log weights, due to absorbed terms alone, past which it is taken out."""

@@ -8,10 +8,10 @@ from attrs import evolve, frozen
 from mzic.arrays import Floats, Ints
 from mzic.backends.protocol import Fitted, Influence, Learner, Task, VisitTask
 from mzic.errors import EstimationError
-from mzic.panel.study.clusters import Clusters, clusters_of
-from mzic.panel.study.inputs import Inputs
-from mzic.panel.study.study import Study
-from mzic.panel.study.timeline import Rows
+from mzic.sample.clusters import Clusters, clusters_of
+from mzic.sample.inputs import Inputs
+from mzic.sample.sample import Study
+from mzic.sample.timeline import Rows
 
 
 @frozen(eq=False)

@@ -10,8 +10,8 @@ from mzic.arrays import Floats
 from mzic.backends.probability import VisitProbability
 from mzic.backends.protocol import Fitted, Influence, Learner, Predictions, Task, VisitTask
 from mzic.errors import SpecError, listing
-from mzic.panel.study.clusters import Clusters
-from mzic.panel.study.inputs import Inputs
+from mzic.sample.clusters import Clusters
+from mzic.sample.inputs import Inputs
 
 _Value = float | str
 

@@ -13,10 +13,10 @@ from mzic.arrays import Bools, Floats, summing
 from mzic.backends.folds import Folds
 from mzic.backends.protocol import Fitted, Influence, Learner, Task, VisitTask
 from mzic.errors import EstimationError, MzicError, SpecError, counted, listing
-from mzic.panel.study.clusters import Clusters
-from mzic.panel.study.inputs import Inputs
-from mzic.panel.study.risk import RiskSet
-from mzic.panel.study.study import Study
+from mzic.sample.clusters import Clusters
+from mzic.sample.inputs import Inputs
+from mzic.sample.risk import RiskSet
+from mzic.sample.sample import Study
 
 DEFAULT_FOLDS = 5
 

@@ -8,8 +8,8 @@ from attrs import frozen
 from mzic.arrays import Floats
 from mzic.backends.protocol import Fitted
 from mzic.errors import EstimationError
-from mzic.panel.study.inputs import Inputs
-from mzic.panel.study.risk import RiskSet
+from mzic.sample.inputs import Inputs
+from mzic.sample.risk import RiskSet
 
 
 @frozen(eq=False)

@@ -11,9 +11,9 @@ from attrs import frozen
 
 from mzic.arrays import Bools, Floats
 from mzic.errors import SpecError
-from mzic.panel.study.clusters import Clusters
-from mzic.panel.study.inputs import Inputs
-from mzic.panel.study.risk import RiskSet
+from mzic.sample.clusters import Clusters
+from mzic.sample.inputs import Inputs
+from mzic.sample.risk import RiskSet
 
 Influence = Callable[[int, Floats, Floats], Floats]
 """`influence(output, columns, scale)`, clusters by columns: how far each cluster's data, by moving the

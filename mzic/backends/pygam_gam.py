@@ -20,7 +20,7 @@ from mzic.backends.two_part import in_two_parts
 from mzic.errors import EstimationError, SpecError
 from mzic.formula.design import Design
 from mzic.formula.layout import Layout
-from mzic.panel.study.reading import reader
+from mzic.sample.reading import reader
 
 _LINKS = {"class": ("binomial", "logit"), "amount": ("poisson", "log"), "number": ("normal", "identity")}
 

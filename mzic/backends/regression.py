@@ -11,7 +11,7 @@ from mzic.backends.families import FAMILIES, Family
 from mzic.backends.newton import Quadratic, Solution, padded
 from mzic.backends.protocol import Fitted, Influence, Task, coefficient_table
 from mzic.formula.design import Design
-from mzic.panel.study.clusters import Clusters
+from mzic.sample.clusters import Clusters
 
 
 @frozen(eq=False)

@@ -16,7 +16,7 @@ from mzic.backends.probability import VisitProbability
 from mzic.backends.protocol import Fitted, Learner, Predictions, Task, VisitTask, optional
 from mzic.backends.two_part import in_two_parts
 from mzic.errors import EstimationError, SpecError
-from mzic.panel.study.inputs import Inputs
+from mzic.sample.inputs import Inputs
 
 _MOST_ROWS = 2_000_000
 """A visit classifier learns from every visit, and from about this many other subject-periods at most."""

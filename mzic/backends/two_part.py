@@ -7,7 +7,7 @@ from attrs import evolve, frozen
 
 from mzic.arrays import Floats
 from mzic.backends.protocol import Fitted, Influence, Task
-from mzic.panel.study.clusters import Clusters
+from mzic.sample.clusters import Clusters
 
 
 def in_two_parts(task: Task, fit: Callable[[Task], Fitted]) -> Fitted:

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from mzic.cli.messages import Messages
 from mzic.results import summary
-from mzic.simulation.retail import SPEC, retail
+from mzic.simulate.retail_world import SPEC, retail
 
 
 def run(arguments: Namespace, messages: Messages) -> int:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from attrs import frozen
 
+from mzic.fit import Fit
 from mzic.formula.syntax import number_label
 from mzic.results import summary
-from mzic.results.fit import Fit
 
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 

@@ -10,8 +10,8 @@ from mzic.cli.inputs import given
 from mzic.cli.messages import Messages
 from mzic.errors import DataError, SpecError
 from mzic.results.output import check_target, write_text
-from mzic.simulation.paper import paper
-from mzic.simulation.retail import retail
+from mzic.simulate.paper_world import paper
+from mzic.simulate.retail_world import retail
 
 
 def run(arguments: Namespace, messages: Messages) -> int:

@@ -1,1 +1,1 @@
-"""Users' tables to checked arrays, spells and history."""
+"""The visits, calendar and subjects, checked and joined into `Data`."""

@@ -1,14 +1,12 @@
 """What a Panel holds once its tables are checked: arrays in one fixed order."""
 
-from typing import Protocol, TypeAlias
+from typing import Protocol
 
 import pandas as pd
 from attrs import frozen
 
 from mzic.arrays import Bools, Floats, Ints
-
-Values: TypeAlias = Floats | pd.Categorical
-"""A column: float64 with NaN for missing, or labels (text, in a fixed order, none unused)."""
+from mzic.io.columns import Values
 
 
 class Table(Protocol):

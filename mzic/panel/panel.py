@@ -10,14 +10,14 @@ import pyarrow as pa
 from attrs import evolve
 
 from mzic.errors import DataError, MzicWarning, counted, listing
+from mzic.io.frame import Options, spell
+from mzic.io.headers import Wanted
+from mzic.io.sources import load
 from mzic.panel.data import Data
-from mzic.panel.files.frame import Options, spell
-from mzic.panel.files.headers import Wanted
-from mzic.panel.files.sources import load
-from mzic.panel.tables.outcomes import outcome_names
-from mzic.panel.tables.periods import from_periods
-from mzic.panel.tables.roster import Names
-from mzic.panel.tables.visits import from_log
+from mzic.panel.outcomes import outcome_names
+from mzic.panel.periods import from_periods
+from mzic.panel.roster import Names
+from mzic.panel.visits import from_log
 
 
 class Panel:

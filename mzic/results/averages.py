@@ -10,9 +10,9 @@ from attrs import evolve, field, frozen
 from mzic.arrays import Bools, Floats, chunks
 from mzic.errors import SpecError, listing
 from mzic.formula.layout import Block, Layout
-from mzic.panel.study.reading import reader
 from mzic.results.evidence import Evidence
 from mzic.results.record import Record
+from mzic.sample.reading import reader
 
 
 class Averages(Protocol):

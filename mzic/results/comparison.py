@@ -7,8 +7,8 @@ import pandas as pd
 
 from mzic.backends.losses import held_out_loss
 from mzic.errors import SpecError
+from mzic.fit import Fit
 from mzic.parallel import one_thread
-from mzic.results.fit import Fit
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:

@@ -13,12 +13,12 @@ from mzic.errors import SpecError, listing, suggestion
 from mzic.formula.binding import code
 from mzic.formula.factors import Factor, label
 from mzic.formula.variables import Named, Point, Variable
-from mzic.panel.files.frame import find
-from mzic.panel.study.reading import finite
+from mzic.io.frame import find
 from mzic.results import tables
 from mzic.results.averages import Averages, FromData, Key, exposed
 from mzic.results.evidence import Evidence
 from mzic.results.record import Quantity, Record
+from mzic.sample.reading import finite
 
 MAX_GROUPS = 1_000
 

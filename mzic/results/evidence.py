@@ -12,12 +12,12 @@ from mzic.engine.effect import Effect
 from mzic.engine.equation import Evaluation
 from mzic.formula.layout import Layout
 from mzic.options import Options
-from mzic.panel.study.clusters import Clusters
-from mzic.panel.study.inputs import Inputs
-from mzic.panel.study.study import Study
+from mzic.sample.clusters import Clusters
+from mzic.sample.inputs import Inputs
+from mzic.sample.sample import Study
 
 if TYPE_CHECKING:
-    from mzic.results.fit import Fit
+    from mzic.fit import Fit
 
 
 @frozen(eq=False)

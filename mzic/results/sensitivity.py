@@ -20,7 +20,7 @@ from mzic.results.tables import quantile
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from mzic.results.fit import Fit
+    from mzic.fit import Fit
 
 
 def under_confounding(record: Record, strength: float) -> Record:
@@ -54,7 +54,7 @@ class Sensitivity:
 
     def plot(self) -> "Figure":
         """Each effect and its interval against the strength."""
-        from mzic.results.plots import sensitivity_plot
+        from mzic.report.plots import sensitivity_plot
 
         return sensitivity_plot(self)
 

@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mzic.diagnostics import Diagnostics
 from mzic.errors import DataError
+from mzic.fit import Digest, Fit
 from mzic.formula.factors import Factor
 from mzic.formula.layout import Block, Layout
 from mzic.formula.splines import Spline
 from mzic.formula.variables import Constant, Named, Operation, Variable
 from mzic.results.averages import Key, Stored
-from mzic.results.diagnostics import Diagnostics
-from mzic.results.fit import Digest, Fit
 from mzic.results.output import write_text
 from mzic.results.record import Addend, Quantity, Record
 

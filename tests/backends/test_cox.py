@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import approx_fprime
 
 import mzic
-from mzic.panel.study import risk, spells
+from mzic.sample import risk, spells
 from tests import small
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import mzic
 from mzic.formula.spec import parse
-from mzic.panel.study.study import Study
+from mzic.sample.sample import Study
 from tests import small
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from tests.frozen.fits import FITS, figures
 
-FROZEN = pd.read_csv(Path(__file__).with_name("fits.csv"), index_col=["fit", "term"], float_precision="round_trip")
+FROZEN = pd.read_csv(Path(__file__).with_name("fits.csv"), index_col=["fit", "term"])
 
 
 @pytest.mark.parametrize("name", FITS)

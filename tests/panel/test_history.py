@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import mzic
 from mzic.formula.spec import parse
-from mzic.panel.study.bound import bind
-from mzic.panel.study.timeline import Rows, Timeline
+from mzic.sample.bound import bind
+from mzic.sample.timeline import Rows, Timeline
 
 N = np.nan
 

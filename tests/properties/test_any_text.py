@@ -6,8 +6,8 @@ import pytest
 
 import mzic
 from mzic.formula.syntax import FUNCTIONS
-from mzic.simulation.validation.export import invented_world
-from mzic.simulation.validation.invention import Recipe
+from mzic.validation.export import invented_world
+from mzic.validation.invention import Recipe
 from tests.properties.seeded import examples, given, st
 
 NAMES = ["a", "b", "c", "treat", "cat", "y", "total", "zeros", "region", "time", "`odd name`", "`y`"]

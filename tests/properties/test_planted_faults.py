@@ -9,7 +9,7 @@ from mzic.backends.cox import Cox, CoxFit
 from mzic.backends.newton import Solution
 from mzic.engine.scales import Ratio
 from mzic.engine.treatments import Arms
-from mzic.panel.study import history
+from mzic.sample import history
 from mzic.testing import assert_doubly_robust
 from tests.properties.population import Population
 

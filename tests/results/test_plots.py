@@ -9,8 +9,8 @@ import pytest
 from matplotlib.text import Text
 
 import mzic
-from mzic.results.plots import sweep_plot
-from mzic.results.plots.canvas import short
+from mzic.report.plots import sweep_plot
+from mzic.report.plots.canvas import short
 from tests import small
 
 OF_ROWS = ("treatment", "visits", "outcomes", "overlap")
@@ -212,7 +212,7 @@ def test_a_cut_name_keeps_both_ends(lines):
 
 
 def test_too_many_panels_are_cut_and_the_title_says_so(monkeypatch):
-    monkeypatch.setattr("mzic.results.plots.curves.MOST_PANELS", 1)
+    monkeypatch.setattr("mzic.report.plots.curves.MOST_PANELS", 1)
     figure = fitted().plot("effect", modifier="age")
     assert len(figure.axes) == 1
     assert "The first 1 of 2 categories" in figure.get_suptitle()
@@ -228,5 +228,5 @@ def test_a_figure_shows_itself_and_leaves_no_trace():
     before = repr(matplotlib.rcParams)
     assert fitted().plot()._repr_png_().startswith(b"\x89PNG")
     assert repr(matplotlib.rcParams) == before
-    code = "import sys, mzic.results.plots, mzic.results.report; sys.exit('matplotlib.pyplot' in sys.modules)"
+    code = "import sys, mzic.report.plots, mzic.report; sys.exit('matplotlib.pyplot' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

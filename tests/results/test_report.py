@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import mzic
-from mzic.results.report.reading import change, reading, stands_out
+from mzic.report.reading import change, reading, stands_out
 from tests import small
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::mzic.MzicWarning")

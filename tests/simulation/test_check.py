@@ -10,11 +10,11 @@ from attrs import evolve
 
 import mzic
 from mzic.options import Options
-from mzic.simulation.validation.export import invented_world
-from mzic.simulation.validation.invention import Recipe
-from mzic.simulation.validation.stage import Stage
-from mzic.simulation.validation.trials import SCENARIOS, Estimates, Experiment, Trial
-from mzic.simulation.validation.verdict import Verdict
+from mzic.validation.export import invented_world
+from mzic.validation.invention import Recipe
+from mzic.validation.stage import Stage
+from mzic.validation.trials import SCENARIOS, Estimates, Experiment, Trial
+from mzic.validation.verdict import Verdict
 from tests import small
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

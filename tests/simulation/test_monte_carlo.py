@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 
 import mzic
 from mzic.backends import nuisances
-from mzic.simulation.paper import WRONG
+from mzic.simulate.paper_world import WRONG
 
 world = partial(mzic.simulate.paper, "P1", 100, 40)
 RIGHT = world().model.update("outcome ~ lkdn + E_short")

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit
 
 import mzic
-from mzic.simulation.paper import PSI_P, PSI_Y, RIGHT, WRONG
+from mzic.simulate.paper_world import PSI_P, PSI_Y, RIGHT, WRONG
 from tests.simulation.residuals import assert_centred
 
 CATEGORIES = ["y1", "y2", "y3", "y4"]

@@ -136,7 +136,7 @@ def test_the_seed_decides_everything():
 
 def test_the_panel_is_built_once_and_only_when_asked_for(monkeypatch):
     built = []
-    monkeypatch.setattr("mzic.simulation.world.Panel", lambda *tables, **options: built.append(options) or object())
+    monkeypatch.setattr("mzic.simulate.world.Panel", lambda *tables, **options: built.append(options) or object())
     world = mzic.simulate.retail(50, categories=2)
     assert not built
     assert world.panel is world.panel

@@ -1,0 +1,74 @@
+"""What the weights cost, and what they achieve."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mzic.arrays import Floats
+from mzic.diagnostics.overlap import Finding
+from mzic.errors import listing
+from mzic.formula.factors import label
+from mzic.results.evidence import Evidence
+
+
+def weights(evidence: Evidence) -> Finding:
+    values = evidence.root.equation.weights / evidence.root.equation.weights.mean()
+    effective = len(values) ** 2 / (values @ values)
+    low, median, high = np.quantile(values, [0.01, 0.5, 0.99])
+    row = {"visits": len(values), "effective": effective, "min": values.min(), "1%": low, "median": median}
+    table = pd.DataFrame(row | {"99%": high, "max": values.max()}, ["weight"])
+    warning = (
+        f"Extreme weights: {len(values):,} visits count as {effective:,.0f}, and the heaviest as {values.max():,.0f} "
+        "ordinary ones. Simplify `visit ~`, or transform its skewed terms."
+    )
+    return table, [warning] * bool(effective < len(values) / 3 or values.max() > max(50, len(values) / 200))
+
+
+def covariates(evidence: Evidence) -> Finding:
+    """Visits with more treatment than expected against those with less, weighted by w |treat - pi|."""
+    study, equation = evidence.study, evidence.root.equation
+    given, cluster = study.weights(study.visits), evidence.clusters.of(study.visits)
+    rows: dict[str, tuple[float, float, float]] = {}
+    for exposure, residual in zip(equation.exposure, equation.residual, strict=True):
+        before = _contrast(given * (exposure - np.average(exposure, weights=given)))
+        after = _contrast(equation.weights * residual) if "treat" in evidence.learned else before
+        for name, values in _covariates(evidence):
+            if np.ptp(values) > 0:
+                standard = (values - values.mean()) / values.std()
+                error = np.linalg.norm(np.bincount(cluster, after * standard))
+                found = float(before @ standard), float(after @ standard), float(error)
+                rows[name] = max(rows.get(name, found), found, key=lambda each: abs(each[1]))
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["before", "after", "std_error"])
+    off = (
+        table.index[table["after"].abs() > np.maximum(0.1, 4 * table["std_error"])]
+        if "treat" in evidence.learned
+        else []
+    )
+    warning = (
+        f"Imbalance: after weighting, the arms still differ in {listing(off)}. `treat ~` or `visit ~` misses "
+        "something, so the estimate leans on `outcome ~` being right."
+    )
+    return table, [warning] * bool(len(off))
+
+
+def _contrast(signed: Floats) -> Floats:
+    """Weights that add up to 1 where `signed` is positive, and to -1 where it is negative."""
+    up, down = signed.sum(where=signed > 0), -signed.sum(where=signed < 0)
+    return signed / np.where(signed > 0, up or 1, down or 1)
+
+
+def _covariates(evidence: Evidence) -> Iterator[tuple[str, Floats]]:
+    study, seen = evidence.study, set()
+    for factor in (factor for factors in study.bound.factors.values() for factor in factors.values()):
+        for name, variable in zip(factor.variable_names, factor.variables, strict=True):
+            if name in seen or study.bound.involves_treat(variable):
+                continue
+            seen.add(name)
+            values = study.visits.read(variable).mean(axis=1)
+            if not variable.categorical:
+                yield name, values
+                continue
+            levels, counts = np.unique(values, return_counts=True)
+            for level in np.sort(levels[np.argsort(-counts, kind="stable")[:20]]) if len(levels) <= 1000 else ():
+                yield f"{name}[{label(variable, level)}]", (values == level).astype(float)

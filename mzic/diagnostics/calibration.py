@@ -1,0 +1,92 @@
+"""Whether each nuisance predicts what was seen, from its lowest predictions to its highest."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mzic.arrays import Floats, Ints
+from mzic.backends.nuisances import Propensity, Visits
+from mzic.diagnostics.overlap import Finding, assignment_residuals
+from mzic.errors import listing
+from mzic.results.evidence import Evidence
+
+_BINS = 5
+_SAMPLE = 200_000
+_CHANCE = 5e-5
+_REACH = -special.ndtri(_CHANCE)
+
+_Bins = tuple[Floats, Floats, Floats]
+"""By bin: the observed total, the predicted total, and the largest gap that chance would leave."""
+
+
+def nuisances(evidence: Evidence) -> Finding:
+    rows, off = {}, []
+    for name, (observed, predicted, by_chance) in _all_bins(evidence):
+        usable = predicted > 1e-6 * np.abs(predicted).sum()
+        rows[name] = np.where(usable, observed / np.where(usable, predicted, 1), np.nan)
+        if (np.abs(observed - predicted) > np.maximum(0.15 * np.abs(predicted), by_chance))[usable].any():
+            off.append(name)
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["lowest", "2nd", "3rd", "4th", "highest"])
+    warning = (
+        f"Poor calibration: for {listing(off)}, some fifth of the predictions is more than 15% from what was seen. "
+        "Add smooths or interactions to that formula, or try another learner."
+    )
+    return table, [warning] * bool(off)
+
+
+def _all_bins(evidence: Evidence) -> Iterator[tuple[str, _Bins]]:
+    study, learned, clusters = evidence.study, evidence.learned, evidence.clusters
+    if isinstance(propensity := learned.get("treat"), Propensity):
+        (rows, weights, _), residuals = study.assignments, assignment_residuals(evidence)
+        assert residuals is not None
+        groups = clusters.of(rows) if clusters.holds(rows) else rows.period
+        for block, predicted in enumerate(propensity.assigned.T):
+            name = f"treat[{study.arm_name(block + 1)}]" if study.bound.kind == "levels" else "treat"
+            yield name, _binned(residuals[:, block], predicted, weights, groups)
+    if isinstance(visits := learned.get("visit"), Visits):
+        yield "visit", _visit_bins(visits)
+    if "outcome" in learned:
+        fitted = (study.treatment == 0) | (study.bound.kind == "dose")
+        weights, groups = study.weights(study.visits)[fitted], clusters.of(study.visits)[fitted]
+        for k, name in enumerate(study.data.categories):
+            predicted = learned["outcome"].predictions[k][fitted]
+            yield f"outcome[{name}]", _binned(evidence.root.error(k)[fitted], predicted, weights, groups)
+
+
+def _edges(predicted: Floats) -> Floats:
+    return np.asarray(np.quantile(predicted[:: len(predicted) // _SAMPLE + 1], np.arange(1, _BINS) / _BINS))
+
+
+def _totals(bins: Ints, values: Floats) -> Floats:
+    return np.bincount(bins, values, _BINS).astype(float)
+
+
+def _binned(residuals: Floats, predicted: Floats, weights: Floats, groups: Ints) -> _Bins:
+    """Where values can be negative, ratios are of the distance above the lowest one seen."""
+    bins = np.searchsorted(_edges(predicted), predicted)
+    expected, gaps = (
+        np.bincount(groups * _BINS + bins, weights * each, (groups.max() + 1) * _BINS).reshape(-1, _BINS)
+        for each in (predicted - min((predicted + residuals).min(), 0), residuals)
+    )
+    total, gap = expected.sum(axis=0), gaps.sum(axis=0)
+    freedom = np.maximum(np.count_nonzero(expected, axis=0) - 1, 1)
+    clustered = np.linalg.norm(gaps - expected * gap / np.where(total, total, 1), axis=0)
+    # A bin with no event has tiny residuals; the spread that its predictions imply keeps it from looking precise.
+    implied = np.sqrt(np.abs(total) * (weights @ residuals**2) / max(total.sum(), 1e-300) * weights.mean())
+    return total + gap, total, np.maximum(-special.stdtrit(freedom, _CHANCE) * clustered, _REACH * implied)
+
+
+def _visit_bins(visits: Visits) -> _Bins:
+    """Expected visits come from a fixed random sample of the subject-periods, if there are many."""
+    study, inputs, fit = visits.plan.study, visits.risk.visits, visits.fits[0]
+    size = study.spells.size
+    places = np.arange(size) if size <= _SAMPLE else np.sort(np.random.default_rng(0).integers(size, size=_SAMPLE))
+    rows = study.spells.at(places)
+    rows = rows[study.at_risk[rows.cell] > 0]
+    chance, weights = fit.chance(inputs.at(rows)), study.weights(study.visits)
+    edges = _edges(chance) * (1 + 1e-9)
+    expected = _totals(np.searchsorted(edges, chance), chance * study.weights(rows)) * size / len(places)
+    observed = _totals(np.searchsorted(edges, fit.chance(inputs)), weights)
+    return observed, expected, _REACH * np.sqrt(expected * (weights @ weights) / weights.sum())

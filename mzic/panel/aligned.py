@@ -1,0 +1,130 @@
+"""Users' columns lined up with subjects, cells or records, and converted on first use."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+from attrs import field, frozen
+
+from mzic.arrays import Ints
+from mzic.errors import DataError
+from mzic.io import columns
+from mzic.io.columns import Values
+from mzic.io.frame import Frame, recode
+
+
+@frozen(eq=False)
+class Columns:
+    """A frame whose rows are the positions."""
+
+    frame: Frame
+    _converted: dict[str, Values] = field(factory=dict, repr=False)
+
+    @property
+    def title(self) -> str:
+        return self.frame.title
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.frame.columns)
+
+    def find(self, name: str) -> str | None:
+        return self.frame.find(name)
+
+    def values(self, name: str) -> Values:
+        if name not in self._converted:
+            self._converted[name] = columns.values(self.frame, name)
+        return self._converted[name].copy()
+
+    def locate(self, positions: Ints) -> str:
+        return self.frame.locate(np.asarray(positions))
+
+
+@frozen(eq=False)
+class Shared:
+    """The columns that are constant within groups of rows, with one position per group."""
+
+    rows: Columns
+    groups: Ints
+    count: int
+    complete: bool = True
+    """Whether a column must also be without missing values."""
+    _held: dict[str, bool] = field(factory=dict, repr=False)
+
+    @property
+    def title(self) -> str:
+        return self.rows.title
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(filter(self.holds, self.rows.names))
+
+    def find(self, name: str) -> str | None:
+        return _found(self.rows, name, self.holds)
+
+    def values(self, name: str) -> Values:
+        values, member = self.rows.values(name), self._members()
+        if isinstance(values, pd.Categorical):
+            return values.take(member, allow_fill=True)
+        return np.append(values, np.nan)[member]
+
+    def locate(self, positions: Ints) -> str:
+        return self.rows.locate(np.flatnonzero(np.isin(self.groups, positions)))
+
+    def holds(self, name: str) -> bool:
+        if name not in self._held:
+            self._held[name] = False
+            with suppress(DataError):
+                plain = self._comparable(name)
+                same = np.array_equal(plain, plain[self._members()[self.groups]], equal_nan=not self.complete)
+                self._held[name] = same
+        return self._held[name]
+
+    def _comparable(self, name: str) -> Values:
+        """Numbers that are equal where the values are, even if the column has an error to report later."""
+        try:
+            values = self.rows.values(name)
+        except DataError:
+            codes, texts = self.rows.frame.texts(name)
+            codes = recode(codes, texts.dictionary_encode().indices.to_numpy())
+        else:
+            if not isinstance(values, pd.Categorical):
+                return values
+            codes = values.codes
+        return np.where(codes < 0, np.nan, codes)
+
+    def _members(self) -> Ints:
+        """A row of each group, or -1."""
+        member = np.full(self.count, -1)
+        member[self.groups] = np.arange(len(self.groups))
+        return member
+
+
+@frozen(eq=False)
+class Rest:
+    """The columns that `shared` does not hold, with one position per row."""
+
+    shared: Shared
+
+    @property
+    def title(self) -> str:
+        return self.shared.title
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for name in self.shared.rows.names if not self.shared.holds(name))
+
+    def find(self, name: str) -> str | None:
+        return _found(self.shared.rows, name, lambda found: not self.shared.holds(found))
+
+    def values(self, name: str) -> Values:
+        return self.shared.rows.values(name)
+
+    def locate(self, positions: Ints) -> str:
+        return self.shared.rows.locate(positions)
+
+
+def _found(rows: Columns, name: str, holds: Callable[[str], bool]) -> str | None:
+    found = rows.find(name)
+    return found if found is not None and holds(found) else None

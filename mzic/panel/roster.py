@@ -1,0 +1,81 @@
+"""The subjects of a visit log, from a table of them or else from the log itself."""
+
+import numpy as np
+import pandas as pd
+from attrs import frozen
+
+from mzic.arrays import Ints
+from mzic.errors import DataError, counted
+from mzic.io.frame import Frame
+from mzic.io.keys import Keys, keys
+from mzic.panel.aligned import Columns, Shared
+from mzic.panel.calendar import Calendar
+from mzic.panel.covariates import covariates
+from mzic.panel.data import Table
+from mzic.panel.subjects import at_risk, in_calendar, listed_once, one_home
+
+
+@frozen
+class Names:
+    """The user's column names."""
+
+    subject: str
+    time: str
+    region: str
+    outcomes: tuple[str, ...]
+    category: str | None
+    amount: str | None
+    entry: str | None
+    exit: str | None
+
+
+@frozen(eq=False)
+class Roster:
+    labels: pd.Index
+    home: Ints
+    entry: Ints
+    exit: Ints
+    baseline: Table
+
+
+def listed(frame: Frame, dates: Calendar, names: Names, region: str | None, notes: list[str]) -> Roster:
+    subject = frame.need(names.subject, "subject")
+    ids = keys(frame, subject)
+    order = listed_once(frame, ids)
+    column, home = _regions(frame, dates, region, notes)
+    entry, exit = at_risk(frame, dates.grid, names.entry, names.exit, notes)
+    baseline = covariates(frame.take(order, without=(subject, column)), notes)
+    return Roster(ids.labels, home[order], entry[order], exit[order], baseline)
+
+
+def derived(
+    log: Frame, ids: Keys, rows: Ints, own: list[str], dates: Calendar, region: str | None, notes: list[str]
+) -> tuple[Roster, Ints]:
+    """The subjects that these rows of the log name, and each row's position among them."""
+    ids, frame = ids.take(rows), log.take(rows, without=own)
+    count = len(ids.labels)
+    column, regions = _regions(frame, dates, region, notes)
+    home = one_home(frame, ids, regions, "Give a subjects table that says which region each belongs to.")
+    notes.append(
+        f"No subjects table was given, so the study is of the {counted(count, 'subject')} in the visits. "
+        "Anyone at risk who never visited is missing; give a subjects table to include them."
+    )
+    frame = frame.take(np.arange(len(rows)), without=[column])
+    baseline: Table = Columns(frame)
+    if frame.columns:
+        baseline = Shared(covariates(frame, notes), ids.codes, count, complete=False)
+    visitor = np.full(log.length, -1)
+    visitor[rows] = ids.codes
+    return Roster(ids.labels, home, np.zeros(count, np.int64), np.full(count, len(dates.grid)), baseline), visitor
+
+
+def _regions(frame: Frame, dates: Calendar, region: str | None, notes: list[str]) -> tuple[str | None, Ints]:
+    """The table's column of regions, if it needs one, and each row's region."""
+    if region is None or (len(dates.regions.labels) == 1 and not frame.find(region)):
+        return None, np.zeros(frame.length, np.int64)
+    if (column := frame.find(region)) is None:
+        raise DataError(
+            f"The calendar has several regions, but there is no column {region!r} in {frame.label}. "
+            "Give a subjects table with that column, to say which region each subject belongs to."
+        )
+    return column, in_calendar(frame, column, dates.regions.labels, notes)

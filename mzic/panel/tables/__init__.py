@@ -1,1 +1,0 @@
-"""The visits, calendar and subjects, checked and joined into `Data`."""

@@ -1,1 +1,0 @@
-"""Columns to numbers, labels, dates and keys, however they are spelled."""

@@ -1,0 +1,134 @@
+"""Effects along something, in a panel for each category: a modifier, a constant or hidden confounding."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from mzic.errors import SpecError, suggestion
+from mzic.formula.factors import label
+from mzic.options import choice
+from mzic.report.plots.canvas import GREY, canvas, colour, finished, legend, marker, short
+from mzic.report.plots.estimates import (
+    Categories,
+    chosen,
+    drawable,
+    effect_axis,
+    intervals,
+    key_label,
+    measure,
+    series,
+)
+from mzic.results.effects import modifiers
+from mzic.results.ranges import levels_of
+from mzic.results.summary import title
+
+if TYPE_CHECKING:
+    from mzic.fit import Fit
+    from mzic.results.sensitivity import Sensitivity
+
+MOST_PANELS = 60
+
+
+def effect(
+    fit: "Fit",
+    *,
+    modifier: str | None = None,
+    values: Iterable[Any] | None = None,
+    at: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    categories: Categories = None,
+) -> Figure:
+    record = fit._record
+    known = modifiers(record)
+    if not known:
+        raise SpecError('plot("effect") needs a modifier, and `effect ~` has none. Add one, or try "forest".')
+    if modifier is None:
+        if len(known) > 1:
+            raise SpecError(f'plot("effect") needs modifier=, a variable of `effect ~`. {suggestion("", known)}')
+        (modifier,) = known
+    choice("modifier", modifier, known)
+    variable = known[modifier]
+    if values is None:
+        seen = fit._range(modifier)
+        values = seen if variable.labels is None else [label(variable, each) for each in seen]
+    points = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
+    if not isinstance(at, Mapping | None):
+        raise SpecError('at= maps other modifiers to values, as in at={"hday": 1}.')
+    table = fit.effects({**(at or {}), modifier: points}, level=level)
+    discrete = len(points) <= 2 or bool(levels_of(record, modifier)) or variable.labels is not None
+    figure, cut = _panels(table, modifier, chosen(record.categories, categories), "levels" if discrete else "band")
+    figure.supylabel(_upright(measure(record), figure), fontsize=10)
+    fixed = [key_label(name, value) for name, value in (at or {}).items() if name not in table.index.names]
+    where = f" at {', '.join(fixed)}" * bool(fixed)
+    others = "\nAveraged over the other modifiers" * (len(known) > 1 + len(at or {}))
+    return finished(figure, f"{title(record)} by {modifier}{where}, {intervals(table, level)}{others}{cut}")
+
+
+def sensitivity_plot(sensitivity: "Sensitivity") -> Figure:
+    record, table = sensitivity._fit._record, sensitivity.table
+    figure, cut = _panels(table, "strength", record.categories, "band")
+    for axes in figure.axes:
+        axes.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
+    meaning = f"Strength is the {'log ratio' if record.ratios else 'difference'} that confounding alone would produce"
+    figure.supylabel(_upright(measure(record), figure), fontsize=10)
+    return finished(figure, f"The effect that is left under hidden confounding, {intervals(table)}\n{meaning}{cut}")
+
+
+def sweep_plot(effects: pd.DataFrame, constants: Sequence[str]) -> Figure:
+    figure, cut = _panels(effects, constants[0], effects.index.unique("category"), "points")
+    figure.supylabel(effects.columns[0].capitalize(), fontsize=10)
+    return finished(figure, f"Effect of treatment at each value of {constants[0]}, {intervals(effects, 0.95)}{cut}")
+
+
+def _upright(text: str, figure: Figure) -> str:
+    return short(text, int(11 * figure.get_figheight()))
+
+
+def _panels(table: pd.DataFrame, along: str, categories: Sequence[str], style: str) -> tuple[Figure, str]:
+    """The figure, and a line for its title if categories were left out. All panels have one scale.
+
+    Args:
+        style: "band" for a curve, "points" for separate fits along a number, "levels" for evenly spaced values.
+    """
+    names = list(categories[:MOST_PANELS])
+    table = table[table.index.get_level_values("category").isin(names)]
+    across = min(len(names), 3 if len(names) in (5, 6, 9) else 4 if len(names) <= 16 else 5)
+    down = -(-len(names) // across)
+    figure = canvas(max(2.1 * across + 0.6, 6), 1.4 + (1.8 if down > 1 else 2.3) * down)
+    pieces, values = list(series(table, [along, "category"])), table.index.unique(along)
+    spots = np.arange(len(values)) if style == "levels" else values.to_numpy(dtype=float)
+    gap = np.diff(np.sort(spots)).min() if len(spots) > 1 else 1
+    entries = {}
+    for place, name in enumerate(names):
+        axes = figure.add_subplot(down, across, place + 1)
+        for number, (key, piece) in enumerate(pieces):
+            rows = piece[piece.index.get_level_values("category") == name]
+            x = spots[values.get_indexer(rows.index.get_level_values(along))]
+            x, (estimate, low, high) = np.sort(x), drawable(rows)[:, np.argsort(x)]
+            if style == "band" and len(x) > 1:
+                axes.fill_between(x, low, high, color=colour(number), alpha=0.18, linewidth=0)
+                (entries[key],) = axes.plot(x, estimate, color=colour(number))
+            else:
+                x = x + 0.6 * gap * ((number + 0.5) / len(pieces) - 0.5)
+                axes.vlines(x, low, high, color=colour(number), linewidth=1.4)
+                (entries[key],) = axes.plot(x, estimate, marker(number), color=colour(number), markersize=4)
+        effect_axis(axes, "y", table, 6)
+        if style == "band":
+            axes.margins(x=0)
+            axes.locator_params("x", nbins=4 if across > 1 else 8)
+        else:
+            every = slice(None, None, -(-len(values) // (48 // across)))
+            labels = [short(f"{each:g}" if isinstance(each, float) else each, 16, 1) for each in values[every]]
+            crowded = (max(map(len, labels)) + 1) * len(labels) > 24 * figure.get_figwidth() / 2.25 / across
+            axes.set_xticks(spots[every], labels, rotation=90 * crowded)
+            axes.set_xlim(spots.min() - gap / 2, spots.max() + gap / 2)
+        lowest = place + across >= len(names)
+        axes.tick_params(labelleft=place % across == 0, labelbottom=lowest)
+        axes.set_xlabel(short(along, 26) * lowest, fontsize=9)
+        axes.set_title(short(name, 26), fontsize=9, y=1)
+    if pieces[0][0]:
+        legend(figure, [(handle, key) for key, handle in entries.items()])
+    return figure, f"\nThe first {len(names)} of {len(categories):,} categories" * (len(names) < len(categories))

@@ -1,0 +1,137 @@
+"""How outcomes, propensities and weights are spread."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from mzic.arrays import Bools, Floats
+from mzic.backends.nuisances import Propensity
+from mzic.diagnostics.overlap import unit
+from mzic.errors import SpecError
+from mzic.report.plots.canvas import (
+    GREY,
+    canvas,
+    colour,
+    finished,
+    label_rows,
+    legend,
+    log_ticks,
+    marker,
+    row_height,
+    short,
+)
+from mzic.report.plots.estimates import Categories, chosen
+from mzic.report.plots.timelines import arm_labels
+from mzic.sample.sample import Study
+
+if TYPE_CHECKING:
+    from mzic.fit import Fit
+
+_BINS = 40
+
+
+def outcomes(fit: "Fit", *, categories: Categories = None) -> Figure:
+    study = fit._data('plot("outcomes")').study
+    names, groups = chosen(study.data.categories, categories), _groups(study)
+    labels = [short(name) for name in names]
+    height = max(row_height(labels), 0.12 * len(groups) + 0.14)
+    figure = canvas(7 + 0.06 * min(max(map(len, labels)), 34), 1.5 + height * len(names))
+    zeros, amounts = figure.subplots(1, 2, width_ratios=(2, 3))
+    entries, ends = [], []
+    for number, (label, inside) in enumerate(groups.items()):
+        found = np.array([_spread(study.outcomes[study.data.categories.index(name)][inside]) for name in names]).T
+        rows = np.arange(len(names)) + (number + 1.5) / (len(groups) + 2) - 0.5
+        ink = colour(number - 1) if number else GREY
+        entries.append((zeros.plot(found[0], rows, marker(number), color=ink, markersize=4.5, clip_on=False)[0], label))
+        amounts.hlines(rows, found[1], found[5], color=ink, linewidth=1)
+        amounts.hlines(rows, found[2], found[4], color=ink, linewidth=4.5)
+        amounts.plot(found[3], rows, "|", color="white", markersize=4.5)
+        ends += [*found[1], *found[5]]
+    for axes in (zeros, amounts):
+        label_rows(axes, labels)
+        for row in range(0, len(names), 2):
+            axes.axhspan(row - 0.5, row + 0.5, color="#f4f4f4", linewidth=0, zorder=0)
+    zeros.set(xlim=(0, 1), xlabel="Visits with a zero")
+    zeros.xaxis.set_major_formatter(PercentFormatter(1))
+    amounts.set(yticks=[], xlabel="Other amounts: median, middle 50% and 90%")
+    if np.nanmin([*ends, np.inf]) > 0 and np.isfinite(ends).any():
+        _log_axis(amounts, np.nanmin(ends), np.nanmax(ends))
+    legend(figure, entries)
+    return finished(figure, "Outcomes as they were seen, with no adjustment or weights")
+
+
+def _groups(study: Study) -> dict[str, Bools]:
+    if study.bound.kind != "dose":
+        return {label: study.treatment == arm for arm, label in enumerate(arm_labels(study))}
+    middle = study.treatment.mean()
+    return {f"dose up to {middle:z.3g}": study.treatment <= middle, "higher dose": study.treatment > middle}
+
+
+def _spread(values: Floats) -> list[float]:
+    others = values[values != 0]
+    quantiles = np.quantile(others, [0.05, 0.25, 0.5, 0.75, 0.95]) if len(others) else np.full(5, np.nan)
+    return [1 - len(others) / max(len(values), 1), *quantiles]
+
+
+def _log_axis(axes: Axes, low: float, high: float) -> None:
+    margin = max((high / low) ** 0.04, 1.02)
+    axes.set(xscale="log", xlim=(low / margin, high * margin))
+    log_ticks(axes.xaxis, low / margin, high * margin, 7)
+
+
+def overlap(fit: "Fit") -> Figure:
+    evidence = fit._data('plot("overlap")')
+    study, propensity = evidence.study, evidence.learned.get("treat")
+    weights = evidence.root.equation.weights
+    weights = weights[weights > 0] / weights.mean()
+    chances = propensity.assigned.T if isinstance(propensity, Propensity) else np.empty((0, 0))
+    weighted = bool(np.ptp(weights) > 1e-9)
+    if not (count := len(chances) + weighted):
+        raise SpecError('plot("overlap") needs a propensity or weights, and this fit has neither. Use estimator="dr".')
+    across = count if count < 4 else 2 if count == 4 else 3
+    down = -(-count // across)
+    figure = canvas(max(3.9 * across, 5), 0.4 + 2.9 * down)
+    panels = [figure.add_subplot(down, across, place + 1) for place in range(count)]
+    for arm, (axes, chance) in enumerate(zip(panels, chances, strict=False), 1):
+        if study.bound.kind == "dose":
+            blues = LinearSegmentedColormap.from_list("blues", ["#b5d6ea", "#00304d"])
+            axes.hexbin(chance, study.assigned, gridsize=_BINS, mincnt=1, cmap=blues, linewidths=0.2)
+            axes.axline((chance.mean(), chance.mean()), slope=1, color=GREY, linewidth=0.8)
+            axes.set(xlabel="Expected dose", ylabel="Dose")
+            axes.set_title(f"Darker is more {unit(evidence)}", fontsize=10)
+        else:
+            _mirrored(axes, study, chance, arm)
+            axes.set_ylabel(f"Share of each arm's {unit(evidence)}", fontsize=9)
+    if weighted:
+        _weights(panels[-1], weights)
+    return finished(figure, " and ".join(["overlap"] * bool(len(chances)) + ["weights"] * weighted).capitalize())
+
+
+def _mirrored(axes: Axes, study: Study, chance: Floats, arm: int) -> None:
+    """This arm above the line, and the reference below."""
+    edges, labels = np.linspace(0, 1, _BINS + 1), [short(label, 30, 1) for label in arm_labels(study)]
+    for each, sign, ink in ((arm, 1, colour(arm - 1)), (0, -1, GREY)):
+        inside = study.assigned == each
+        counts = np.histogram(chance[inside], edges, weights=study.assignments[1][inside])[0]
+        axes.stairs(sign * counts / (counts.sum() or 1), edges, fill=True, color=ink)
+        axes.text(0.5, 0.5 + 0.45 * sign, labels[each], color=ink, ha="center", va="center", transform=axes.transAxes)
+    axes.use_sticky_edges = False
+    axes.margins(0.01, 0.15)
+    axes.yaxis.set_major_formatter(lambda share, _: f"{abs(share):.0%}")
+    axes.locator_params("y", steps=[1, 2, 5, 10], nbins=7)
+    axes.set_xlabel("Chance of treatment" if study.bound.kind == "binary" else f"Chance of {labels[arm]}")
+
+
+def _weights(axes: Axes, weights: Floats) -> None:
+    """Counts go on a log scale too, or the few heavy visits that matter would not show."""
+    edges = np.geomspace(weights.min(), weights.max(), _BINS + 1)
+    counts = np.histogram(weights, edges)[0]
+    axes.stairs(np.maximum(counts, 0.6), edges, baseline=0.6, fill=True, color=colour(0))
+    _log_axis(axes, edges[0], edges[-1])
+    axes.set(yscale="log", ylim=(0.6, 1.5 * counts.max()), xlabel="Weight (the mean is 1)", ylabel="Visits")
+    log_ticks(axes.yaxis, 1, 1.5 * counts.max(), 6)
+    axes.set_title(f"{len(weights):,} visits count as {weights.sum() ** 2 / (weights @ weights):,.0f}", fontsize=10)

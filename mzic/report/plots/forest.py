@@ -1,0 +1,58 @@
+"""Each category's effect and interval."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from mzic.report.plots.canvas import canvas, colour, finished, label_rows, legend, marker, row_height, short
+from mzic.report.plots.estimates import (
+    Categories,
+    chosen,
+    drawable,
+    effect_axis,
+    intervals,
+    key_label,
+    measure,
+    series,
+)
+from mzic.results.summary import title
+
+if TYPE_CHECKING:
+    from mzic.fit import Fit
+
+
+def forest(
+    fit: "Fit",
+    *,
+    at: Mapping[str, Any] | None = None,
+    by: str | Sequence[str] | None = None,
+    level: float = 0.95,
+    adjust: str | None = None,
+    categories: Categories = None,
+) -> Figure:
+    record = fit._record
+    names, table = pd.Index(chosen(record.categories, categories)), fit.effects(at, by, level=level, adjust=adjust)
+    table = table[table.index.get_level_values("category").isin(names)]
+    pieces, labels = list(series(table, ["category"])), [short(name) for name in names]
+    height = max(row_height(labels), 0.12 * len(pieces) + 0.14)
+    figure = canvas(5.6 + 0.06 * min(max(map(len, labels)), 34), 1.3 + height * len(names))
+    axes, entries = figure.subplots(), []
+    for number, (label, piece) in enumerate(pieces):
+        rows = names.get_indexer(piece.index.get_level_values("category")) + (number + 1.5) / (len(pieces) + 2) - 0.5
+        estimate, low, high = drawable(piece)
+        axes.hlines(rows, low, high, color=colour(number), linewidth=1.6)
+        entries.append((axes.plot(estimate, rows, marker(number), color=colour(number), markersize=4.5)[0], label))
+    for row in np.arange(0, len(names), 2):
+        axes.axhspan(row - 0.5, row + 0.5, color="#f4f4f4", linewidth=0, zorder=0)
+    effect_axis(axes, "x", table, 8)
+    label_rows(axes, labels)
+    axes.set_xlabel(measure(record) + " (log scale)" * record.ratios)
+    if pieces[0][0]:
+        legend(figure, entries)
+    fixed = [key_label(name, value) for name, value in (at or {}).items() if name not in table.index.names]
+    together = f" that hold together ({adjust})" * bool(adjust and table["conf_low"].notna().any())
+    where = f" at {', '.join(fixed)}" * bool(fixed)
+    return finished(figure, f"{title(record)}{where}, {intervals(table, level)}{together}")

@@ -1,0 +1,178 @@
+"""A spec tied to a panel's columns, with the refusals that need to know what each name is."""
+
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+
+from attrs import field, frozen
+
+from mzic.errors import SpecError
+from mzic.formula.binding import Binder
+from mzic.formula.factors import Factor, bind_factor
+from mzic.formula.spec import Spec
+from mzic.formula.syntax import HISTORY, SMOOTHS, TREATMENTS, Call, Name, Node, Span, is_word
+from mzic.formula.variables import Level, Named, Variable
+from mzic.panel.data import Data
+from mzic.sample.history import History, bind_history, earlier_columns
+from mzic.sample.variables import Column, Key, Outcome, look_up
+
+
+@frozen(eq=False)
+class Bound:
+    spec: Spec
+    binder: Binder
+    treat: Variable
+    kind: str
+    """"binary", "dose" or "levels"."""
+    reference: float | None
+    """The declared reference, in the form in which `treat` holds its values."""
+    factors: Mapping[str, Mapping[Node, Factor]]
+    """By formula, the factors of its terms. `cat` is none."""
+    data: Data
+
+    @property
+    def regional(self) -> bool:
+        return Level.SPELL not in self.treat.level and not self.data.personal_calendar
+
+    def variables(self, *roles: str) -> list[Variable]:
+        """The treatment and the variables of these formulas, or of all."""
+        factors = [factor for role in roles or self.factors for factor in self.factors.get(role, {}).values()]
+        return [self.treat, *(variable for factor in factors for variable in factor.variables)]
+
+    def history(self, *roles: str) -> list[History]:
+        leaves = (leaf for variable in self.variables(*roles) for leaf in variable.leaves)
+        return list(dict.fromkeys(leaf for leaf in leaves if isinstance(leaf, History)))
+
+    def named(self, option: str, name: str) -> Variable:
+        """The variable that an option such as `cluster=` names. It must be known before the period's outcome."""
+        try:
+            variable = self.binder.variable(_name(name))
+        except SpecError as error:
+            raise SpecError(f"{option}={name!r}: {_cause(error)}") from None
+        if variable.per_category or any(isinstance(leaf, Outcome) for leaf in variable.leaves):
+            raise SpecError(f"{option}={name!r} is an outcome, or differs by category. Name a covariate.")
+        return variable
+
+    def involves_treat(self, variable: Variable) -> bool:
+        """Whether it reads this period's treatment, or the one thing that the treatment is defined from."""
+        return any(_identity(part) in self._giveaways for part in variable.parts)
+
+    @cached_property
+    def _giveaways(self) -> set[Hashable]:
+        links = [self.treat]
+        while len(varying := [each for each in links[-1].operands if any(each.leaves)]) == 1:
+            links += varying
+        now = {_identity(leaf) for leaf in self.treat.leaves if not isinstance(leaf, History)}
+        ever = now | {_identity(column) for column in earlier_columns(self.treat)}
+        return {_identity(link) for link in links} | (now if len(ever) == 1 else set())
+
+
+def _name(name: str) -> Name:
+    """A name that stands on no line of the spec."""
+    return Name(Span(0, "", 0, 0), str(name))
+
+
+def _cause(error: SpecError) -> str:
+    return str(error).splitlines()[0].removeprefix("line 0: ")
+
+
+def _identity(variable: Variable) -> Hashable:
+    """Equal for one column or history function, however often it was bound."""
+    match variable:
+        case Column():
+            return variable.home, variable.name
+        case Key():
+            return variable.key
+        case History():
+            return variable.call
+    return variable
+
+
+@frozen
+class _PanelSource:
+    data: Data
+    spec: Spec
+    _columns: dict[tuple[str, bool], Named] = field(factory=dict, init=False)
+
+    def column(self, name: Name) -> Variable:
+        key = name.name, is_word(name, "y", "total", "zeros", "region", "time", "subject")
+        if key not in self._columns:
+            self._columns[key] = look_up(name, self.data, self.spec)
+        return self._columns[key]
+
+    def history(self, call: Call, binder: Binder, within: str | None) -> Variable:
+        return bind_history(call, binder, within)
+
+
+def bind(spec: Spec, data: Data) -> Bound:
+    binder = Binder(spec, _PanelSource(data, spec))
+    definition = spec.definitions.get("treat")
+    try:
+        treat = binder.variable(_name("treat"))
+    except SpecError as error:
+        if definition is not None:
+            raise
+        raise SpecError(
+            f"the treatment is the column or definition named treat, as in `treat = mobility < -45`: {_cause(error)}"
+        ) from None
+    kind, reference = "binary", None
+    if definition is not None and isinstance(call := definition.body, Call) and call.function in TREATMENTS:
+        kind = call.function
+        if (option := call.option("reference")) is not None:
+            reference = binder.value_of(treat, option, "treat")
+    factors = {
+        role: {
+            node: bind_factor(node, binder, penalised=role in ("treat", "outcome"))
+            for term in formula.terms
+            for node in term
+            if not is_word(node, "cat")
+        }
+        for role, formula in spec.formulas.items()
+    }
+    bound = Bound(spec, binder, treat, kind, reference, factors, data)
+    if definition is not None:
+        _refuse(bound, "treat =", definition.body, "treat")
+    for role, nodes in factors.items():
+        for node in nodes:
+            _refuse(bound, f"{role} ~", node, None)
+    return bound
+
+
+def _refuse(bound: Bound, place: str, node: Node, within: str | None) -> None:
+    """Raise at the first name or history function in the node that may not stand in this place."""
+    if isinstance(node, Call) and node.function in (*SMOOTHS, *TREATMENTS):
+        parts = node.arguments
+    elif isinstance(node, Name) or (isinstance(node, Call) and node.function in HISTORY):
+        parts = ()
+        if not bound.binder.is_text(node, within) and (why := _objection(bound, place, node, within)):
+            raise node.span.error(why)
+    else:
+        parts = node.children
+    for part in parts:
+        _refuse(bound, place, part, within)
+
+
+def _objection(bound: Bound, place: str, node: Node, within: str | None) -> str | None:
+    variable = bound.binder.variable(node, within)
+    if any(isinstance(leaf, Outcome) for leaf in variable.leaves):
+        column = f" For a column of that name, write `{node}`." if is_word(node, "y", "total", "zeros") else ""
+        return (
+            f"{node} uses this period's outcome, which is not known before treatment. "
+            f"Put the outcome inside a history function, as in last({node}).{column}"
+        )
+    if variable.per_category and place not in ("outcome ~", "effect ~"):
+        return f"{node} uses y, so it differs by category and fits only `outcome ~` and `effect ~`. Try total."
+    if place not in ("visit ~", "treat =") and bound.involves_treat(variable):
+        return (
+            f"{node} is, or gives away, this period's treatment, which cannot stand in `{place}`. "
+            "Remove it: the model has its own place for it. For earlier treatment, use lag(treat, default=0)."
+        )
+    if place == "treat ~" and bound.regional and Level.SPELL in variable.level:
+        # In a table of periods, a missing value is enough to make a regional column look like the subject's own.
+        for leaf in variable.leaves:
+            if isinstance(leaf, Column):
+                leaf.require_complete(bound.data)
+        return (
+            f"{node} varies between subjects, but treatment is set for a whole region. "
+            "Move it to `visit ~` and `outcome ~`."
+        )
+    return None

@@ -1,0 +1,186 @@
+"""The history functions. Each reads only periods strictly before the row's own."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from attrs import frozen
+
+from mzic.arrays import Bools, Floats, Ints
+from mzic.formula.binding import Binder
+from mzic.formula.syntax import Call
+from mzic.formula.variables import Constant, Level, Variable
+from mzic.sample.timeline import Rows, Timeline
+from mzic.sample.variables import Column, Observed, Outcome, defined
+
+MAX_REACH = 20_000
+"""The most periods that a lag or a window may span."""
+
+
+@frozen(eq=False, kw_only=True)
+class History(Observed):
+    call: Call
+    of: Variable
+    default: float | None = None
+    window: int | None = None
+
+    def look_back(self, rows: Rows) -> tuple[Floats, Bools]:
+        """The values, and where there is history to give one."""
+        raise NotImplementedError
+
+    @property
+    def defined_by(self) -> Level:
+        """What decides whether there is history."""
+        return Level.SPELL
+
+    def defined(self, rows: Rows) -> Bools:
+        return super().defined(rows) if self.default is not None else self.look_back(rows)[1]
+
+    def compute(self, rows: Rows) -> Floats:
+        values, known = self.look_back(rows)
+        return np.where(known, values, np.nan if self.default is None else self.default)
+
+
+@frozen(eq=False, kw_only=True)
+class Lagged(History):
+    """The mean of a variable over some earlier periods: `lag` and `rolling`."""
+
+    shifts: range
+
+    @property
+    def defined_by(self) -> Level:
+        return self.level
+
+    def look_back(self, rows: Rows) -> tuple[Floats, Bools]:
+        if self.level is not Level.CALENDAR:
+            return self._mean(rows)
+        kept = rows.timeline.kept
+        if self not in kept:
+            kept[self] = self._mean(rows.timeline.cells())
+        values, known = kept[self]
+        return values[rows.cell], known[rows.cell] & (rows.period[:, None] >= 0)
+
+    def _mean(self, rows: Rows) -> tuple[Floats, Bools]:
+        total, everywhere = np.zeros((len(rows), 1)), np.ones((len(rows), 1), dtype=bool)
+        # Only the visit log reaches back before the calendar.
+        logged = any(isinstance(leaf, Outcome) for leaf in self.of.leaves)
+        for shift in self.shifts:
+            earlier = rows.earlier(shift)
+            known = defined(self.of, earlier) & (logged | (earlier.period[:, None] >= 0))
+            total = total + np.where(known, earlier.read(self.of), self.default or 0)
+            everywhere = everywhere & known
+        return total / len(self.shifts), everywhere | (self.default is not None)
+
+
+@frozen(eq=False, kw_only=True)
+class Last(History):
+    where: Variable
+
+    def look_back(self, rows: Rows) -> tuple[Floats, Bools]:
+        if self not in rows.timeline.kept:
+            rows.timeline.kept[self] = self._latest(rows.timeline)
+        values, known = rows.timeline.kept[self]
+        previous, visited = _previous(rows)
+        return values[previous], known[previous] & visited
+
+    def _latest(self, timeline: Timeline) -> tuple[Floats, Bools]:
+        """After each visit, the value at the subject's latest visit that counts."""
+        visits = timeline.visits()
+        test = visits.read(self.where)
+        counts = defined(self.of, visits) & defined(self.where, visits) & (test != 0)
+        values, counts = np.broadcast_arrays(np.where(np.isnan(test), np.nan, visits.read(self.of)), counts)
+        if counts.all():
+            return values, counts
+        latest = np.maximum.accumulate(np.where(counts, np.arange(len(visits))[:, None], -1), axis=0)
+        return np.take_along_axis(values, latest, axis=0), latest >= timeline.first_visit[visits.subject, None]
+
+
+@frozen(eq=False, kw_only=True)
+class Past(History):
+    """A sum or a mean over earlier visits. Visits at which the variable is undefined do not count."""
+
+    mean: bool
+
+    def look_back(self, rows: Rows) -> tuple[Floats, Bools]:
+        timeline = rows.timeline
+        if self not in timeline.kept:
+            timeline.kept[self] = self._tally(timeline)
+        values, counted = timeline.kept[self]
+        stop = rows.visits_before
+        if self.window is None:
+            start, total = timeline.first_visit[rows.subject], values[stop - 1]
+        else:
+            start = timeline.visits_before(rows.subject, rows.period - self.window)
+            total = _range_sums(values, start, stop)
+        count = counted[stop] - counted[start]
+        return total / np.maximum(count, 1) if self.mean else total, count > 0
+
+    def _tally(self, timeline: Timeline) -> tuple[Floats, Ints]:
+        """Without a window, sums run within the subject, so that no rounding passes between subjects."""
+        visits = timeline.visits()
+        counts = defined(self.of, visits)
+        values = np.where(counts, visits.read(self.of), 0)
+        if self.window is None:
+            values = pd.DataFrame(values).groupby(visits.subject, sort=False).cumsum(skipna=False).to_numpy()
+        return np.pad(values, ((0, 1), (0, 0))), np.pad(np.cumsum(counts, axis=0), ((1, 0), (0, 0)))
+
+
+@frozen(eq=False, kw_only=True)
+class Gap(History):
+    def look_back(self, rows: Rows) -> tuple[Floats, Bools]:
+        previous, visited = _previous(rows)
+        return (rows.period - rows.timeline.data.visited[previous]).astype(float)[:, None], visited
+
+
+def earlier_columns(variable: Variable) -> Iterator[Column]:
+    """The columns that its history functions read, at any depth."""
+    for leaf in variable.leaves:
+        if isinstance(leaf, History):
+            for inner in (leaf.of, leaf.where) if isinstance(leaf, Last) else (leaf.of,):
+                yield from (each for each in inner.leaves if isinstance(each, Column))
+                yield from earlier_columns(inner)
+
+
+def _previous(rows: Rows) -> tuple[Ints, Bools]:
+    """The latest earlier visit, and whether the subject has one."""
+    previous = rows.visits_before - 1
+    return previous, (previous >= rows.timeline.first_visit[rows.subject])[:, None]
+
+
+def _range_sums(values: Floats, start: Ints, stop: Ints) -> Floats:
+    """Adds each range anew: a difference of running sums would not give an exact 0."""
+    if not len(start):
+        return values[:0]
+    ends = np.column_stack([start, stop]).ravel()
+    return np.add.reduceat(values[: stop.max() + 1], ends, axis=0)[::2]
+
+
+def bind_history(call: Call, binder: Binder, within: str | None) -> History:
+    def reach(option: str) -> int | None:
+        node = call.option(option)
+        return None if node is None else binder.count(node, 1, MAX_REACH, within)
+
+    one = Constant(value=1)
+    keeps_kind = call.function in ("lag", "last")
+    of = (binder.variable if keeps_kind else binder.number)(call.arguments[0], within) if call.arguments else one
+    fields: dict[str, Any] = {"call": call, "of": of, "per_category": of.per_category, "level": Level.SPELL}
+    if keeps_kind:
+        fields |= {"categorical": of.categorical, "labels": of.labels}
+    if (default := call.option("default")) is not None:
+        fields["default"] = binder.value_of(of, default, within)
+
+    if call.function in ("lag", "rolling"):
+        periods = reach("k") or 1
+        fields["level"] = Level.ROW if Level.SPELL in of.level else Level.CALENDAR
+        return Lagged(shifts=range(periods if call.function == "lag" else 1, periods + 1), **fields)
+    if call.function == "last":
+        where = one if (test := call.option("where")) is None else binder.number(test, within)
+        fields["per_category"] |= where.per_category
+        return Last(where=where, **fields)
+    if call.function == "gap":
+        fields["level"] = Level.ROW
+        return Gap(**fields)
+    if call.function != "past_mean":
+        fields.setdefault("default", 0.0)
+    return Past(mean=call.function == "past_mean", window=reach("window"), **fields)

@@ -1,0 +1,203 @@
+"""A study: the subject-periods and visits of a panel that a spec can use, and their treatment."""
+
+from collections.abc import Hashable, Iterator
+from functools import cached_property, partial
+
+import numpy as np
+from attrs import evolve, frozen
+
+from mzic.arrays import Bools, Floats, Ints
+from mzic.errors import DataError, counted, listing
+from mzic.formula.factors import label
+from mzic.formula.spec import Spec
+from mzic.formula.variables import Level
+from mzic.panel.data import Data
+from mzic.sample.bound import Bound, bind
+from mzic.sample.history import History
+from mzic.sample.reading import finite
+from mzic.sample.spells import Spells
+from mzic.sample.timeline import Rows, Timeline
+
+MAX_LEVELS = 20
+
+
+@frozen(eq=False)
+class Study:
+    bound: Bound
+    spells: Spells
+    at_risk: Ints
+    """The number of subjects in each cell. Where it is 0, spells that cross the cell do not count."""
+    visits: Rows
+    outcomes: Floats
+    """Categories by visits."""
+    notes: tuple[str, ...]
+    sample: Hashable
+    """Equal for two studies of one panel that have the same spells, visits and definitions."""
+    buying: bool = False
+
+    @classmethod
+    def of(cls, spec: Spec, data: Data) -> "Study":
+        bound, timeline = bind(spec, data), Timeline(data)
+        windows = frozenset(each.window for each in bound.history() if each.window is not None)
+        everything = Spells.of(timeline, windows)
+        spells, cells, undefined = _with_history(everything, bound.history())
+
+        first, stop = spells.cell_range()
+        change = np.bincount(first, minlength=len(cells) + 1) - np.bincount(stop, minlength=len(cells) + 1)
+        at_risk = np.cumsum(change)[:-1] * cells
+        ends = spells.lasts()
+        place = np.minimum(ends.visits_before, len(data.visitor) - 1)
+        seen = (data.visitor[place] == ends.subject) & (data.visited[place] == ends.period) & cells[stop - 1]
+        place = place[seen]
+
+        causes = listing(each.call for each in undefined)
+        if not len(place):
+            cause = f"with earlier history for {causes}. Give a default=" if undefined else "in the calendar's window"
+            raise DataError(f"there is no visit {cause}, or check the dates of the visits and the calendar.")
+        notes = []
+        if undefined:
+            notes.append(
+                f"Left out {counted(everything.size - int(at_risk.sum()), 'subject-period')} with "
+                f"{counted(int((data.visited >= 0).sum()) - len(place), 'visit')}, having no history for "
+                f"{causes}. A default= keeps them."
+            )
+        outcomes = np.empty((len(data.categories), len(place)))
+        for category, row in enumerate(outcomes):
+            row[:] = data.outcomes[:, category][place]
+        sample = frozenset(spec.definitions.values()), windows, frozenset(each.call for each in undefined)
+        return cls(bound, spells, at_risk, ends[seen], outcomes, tuple(notes), sample)
+
+    @property
+    def timeline(self) -> Timeline:
+        return self.spells.timeline
+
+    @property
+    def data(self) -> Data:
+        return self.timeline.data
+
+    def of_buying(self) -> "Study":
+        """The same study, with each outcome reduced to whether it was positive."""
+        return evolve(self, outcomes=(self.outcomes > 0).astype(float), buying=True)
+
+    def periods(self) -> Iterator[Rows]:
+        """Every subject-period at risk, in blocks."""
+        blocks = (block[self.at_risk[block.cell] > 0] for block in self.spells.periods())
+        return (block for block in blocks if len(block))
+
+    def weights(self, rows: Rows) -> Floats:
+        """The user's weights. The calendar's rows have none: a region's treatment is one draw."""
+        if self.spells.weights is None or rows.spell is None:
+            return np.broadcast_to(1.0, len(rows))
+        return self.spells.weights[rows.spell]
+
+    @cached_property
+    def assignments(self) -> tuple[Rows, Floats, Ints]:
+        """The rows at which treatment is assigned, their weights, and each visit's place among them."""
+        assert self.visits.spell is not None
+        if self.bound.regional:
+            known = _known(self.bound.history("treat"), self.timeline.cells()) & self.data.listed
+            rows = self.timeline.cells(np.flatnonzero(known))
+            return rows, self.weights(rows), (np.cumsum(known) - 1)[self.visits.cell]
+        if self.spells.size == len(self.spells):
+            return self.spells.firsts(), self.weights(self.spells.firsts()), self.visits.spell
+        if not any(Level.CALENDAR in variable.level for variable in self.bound.variables("treat")):
+            before = np.r_[0, np.cumsum(self.at_risk > 0)]
+            first, stop = self.spells.cell_range()
+            return self.spells.firsts(), (before[stop] - before[first]).astype(float), self.visits.spell
+        spell, period = np.hstack([np.array([block.spell, block.period]) for block in self.periods()])
+        rows = Rows(self.timeline, self.spells.subject[spell], period, spell=spell)
+        return rows, self.weights(rows), np.searchsorted(spell, self.visits.spell, side="right") - 1
+
+    @cached_property
+    def arms(self) -> Floats:
+        """The treatment's values, the reference first. A dose has only its reference."""
+        kind, reference = self.bound.kind, self.bound.reference
+        values = np.unique(self._assigned)
+        shown = listing(label(self.bound.treat, value) for value in values)
+        if kind == "binary" and (self.bound.treat.labels is not None or not np.isin(values, (0, 1)).all()):
+            first = int(np.argmax(~np.isin(self._assigned, (0, 1))))
+            definition, last = self.bound.spec.definitions.get("treat"), label(self.bound.treat, values[-1])
+            source = "treat" if definition is None else str(definition.body)
+            value = last if self.bound.treat.labels is None else f'"{last}"'
+            raise DataError(
+                f"treat must be 0 or 1, but takes the values {shown} (see {self.assignments[0].describe(first)}). "
+                f"Say which is the treatment, as in `treat = {source} == {value}`, or declare "
+                f"`treat = levels({source})` or `treat = dose({source})`."
+            )
+        if len(values) < 2:
+            raise DataError(f"treat never varies: it is always {shown}. Check its definition or its column.")
+        if kind == "dose":
+            return np.array([reference or 0.0])
+        if len(values) > MAX_LEVELS:
+            raise DataError(f"treat has {len(values)} levels; the limit is {MAX_LEVELS}. Group them, or use dose().")
+        if reference is not None and reference not in values:
+            raise DataError(f"treat never takes its reference, only {shown}. Choose one of those as reference=.")
+        return values[np.argsort(values != reference, kind="stable")]
+
+    @cached_property
+    def assigned(self) -> Floats:
+        """The treatment at each of `assignments`: a dose, or a position in `arms`."""
+        if len(self.arms) == 1:
+            return self._assigned
+        order = np.argsort(self.arms)
+        return order[np.searchsorted(self.arms[order], self._assigned)].astype(float)
+
+    @cached_property
+    def treatment(self) -> Floats:
+        """`assigned`, at each visit."""
+        return self.assigned[self.assignments[2]]
+
+    @cached_property
+    def _assigned(self) -> Floats:
+        return finite(self.bound.treat, self.assignments[0], "treat")[:, 0]
+
+    @cached_property
+    def unshared(self) -> tuple[float, float]:
+        """The share of the treatment's variance that is left among subjects within a period, and within a cell."""
+        rows, values = self.assignments[0], self.assigned - self.assigned.mean()
+        cells = len(self.at_risk)
+        if rows.spell is None:
+            sums = [np.bincount(rows.cell, values**power, cells) * self.at_risk for power in (1, 2)]
+        else:
+            first, stop = self.spells.cell_range() if len(rows) == len(self.spells) else (rows.cell, rows.cell + 1)
+            changes = (np.bincount(first, v, cells + 1) - np.bincount(stop, v, cells + 1) for v in (values, values**2))
+            sums = [np.cumsum(change)[:-1] * (self.at_risk > 0) for change in changes]
+        moments = np.array([self.at_risk, *sums]).reshape(3, -1, self.timeline.periods)
+
+        def variance(within: Floats) -> float:
+            count, total, squares = within.reshape(3, -1)
+            return float((squares - total**2 / np.maximum(count, 1)).sum() / max(np.maximum(count - 1, 0).sum(), 1))
+
+        overall = variance(moments.sum(axis=(1, 2))) or 1.0
+        return variance(moments.sum(axis=1)) / overall, variance(moments) / overall
+
+    def arm_name(self, arm: int) -> str:
+        return label(self.bound.treat, self.arms[arm])
+
+
+def _known(history: list[History], rows: Rows) -> Bools:
+    known = np.ones(len(rows), dtype=bool)
+    for each in history:
+        known &= each.defined(rows).all(axis=1)
+    return known
+
+
+def _with_history(spells: Spells, history: list[History]) -> tuple[Spells, Bools, list[History]]:
+    """The spells and cells at which every history function has a value, and those that left any out."""
+    timeline = spells.timeline
+    cells, undefined = timeline.data.listed.copy(), []
+    for each in history:
+        if each.default is not None or not len(spells):
+            continue
+        before = spells.size, cells.sum()
+        if each.defined_by is Level.CALENDAR:
+            cells &= _known([each], timeline.cells())
+        elif each.defined_by is Level.SPELL:
+            spells = spells[_known([each], spells.firsts())]
+        else:
+            spells = spells.where(partial(_known, [each]))
+        if before != (spells.size, cells.sum()):
+            undefined.append(each)
+    first, stop = spells.cell_range()
+    usable = np.r_[0, np.cumsum(cells)]
+    return spells[usable[stop] > usable[first]], cells, undefined

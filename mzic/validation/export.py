@@ -1,0 +1,60 @@
+"""A drawn study as a `World`, with tables such as a user has."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from attrs import frozen
+
+from mzic.arrays import Ints
+from mzic.model import Model
+from mzic.panel.data import Data, Table
+from mzic.panel.panel import Panel
+from mzic.results.evidence import effect_design
+from mzic.sample.sample import Study
+from mzic.simulate.world import World
+from mzic.validation.invention import Recipe, panel_of
+from mzic.validation.laws import effect_spanned
+from mzic.validation.stage import Stage
+
+
+@frozen(eq=False, repr=False)
+class InventedWorld(World):
+    """Where each subject has their own treatment, a table of `"periods"` stands in place of the calendar."""
+
+    _recipe: Recipe
+
+    @cached_property
+    def panel(self) -> Panel:
+        return panel_of(self.tables)
+
+    def __repr__(self) -> str:
+        return f"<World from {self._recipe} for {self.model!r}>"
+
+
+def invented_world(model: Model, recipe: Recipe) -> World:
+    stage = Stage.invented(model, None, recipe, None)
+    sample = stage.sample(0)
+    study = Study.of(stage.assignment.bound.spec, sample.data)
+    effect = effect_design(study)[1]
+    buying, amount = np.split(sample.at("effect", study.visits).swapaxes(0, 1), 2, axis=2)
+    truth = pd.Series(effect_spanned(effect, buying + amount), pd.Index(effect.names, name="term"), name="truth")
+    return InventedWorld(_tables(sample.data), truth, model, recipe)
+
+
+def _tables(data: Data) -> dict[str, pd.DataFrame]:
+    def columns(table: Table, places: Ints | slice = slice(None)) -> dict[str, object]:
+        return {name: table.values(name)[places] for name in table.names}
+
+    amounts = dict(zip(data.categories, data.outcomes.T, strict=True))
+    visits = pd.DataFrame({"subject": data.subjects[data.visitor], "time": data.visited + 1, **amounts})
+    subjects = pd.DataFrame({"subject": data.subjects, "region": data.regions[data.home]})
+    if data.records is None:
+        region, period = np.divmod(np.arange(len(data.listed)), len(data.periods))
+        calendar = pd.DataFrame({"region": data.regions[region], "time": period + 1, **columns(data.calendar)})
+        return {"visits": visits, "calendar": calendar, "subjects": subjects.assign(**columns(data.baseline))}
+    who, period = data.records.subject, data.records.period
+    regional = columns(data.calendar, data.home[who] * len(data.periods) + period)
+    periods = subjects.iloc[who].reset_index(drop=True).assign(time=period + 1)
+    periods = periods.assign(**regional, **columns(data.records.table))
+    return {"visits": visits, "periods": periods, "subjects": subjects}

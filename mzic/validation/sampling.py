@@ -1,0 +1,205 @@
+"""Draws a study from its laws, one period at a time.
+
+Each period's variables are read before its visits exist, so a history function that looked at the present
+would give the fit other values than it gave the laws.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from attrs import evolve, frozen
+from scipy.special import expit
+
+from mzic.arrays import CHUNK, Floats, Ints, chunks
+from mzic.formula.variables import Level
+from mzic.io.columns import Values
+from mzic.panel.data import Data, Table
+from mzic.panel.panel import Panel
+from mzic.sample.bound import Bound
+from mzic.sample.history import earlier_columns
+from mzic.sample.timeline import Rows, Timeline
+from mzic.sample.variables import Column
+from mzic.validation.assignment import Assignment
+from mzic.validation.laws import Laws
+
+
+@frozen(eq=False)
+class Sample:
+    """A drawn study, and what was true at each visit within its calendar."""
+
+    data: Data
+    keys: Ints
+    """Sorted: `subject * periods + period`."""
+    true: Mapping[str, Floats]
+    """By role, visits first: the propensities, the log rate less its baseline, h, and `Laws.effect`."""
+    capped: float
+    """The share of probabilities and means that had to be cut off, against the spec."""
+    runaway: bool
+    """Whether any of those was a mean."""
+
+    @property
+    def panel(self) -> Panel:
+        panel = Panel.__new__(Panel)
+        panel._data = self.data
+        return panel
+
+    def at(self, role: str, visits: Rows) -> Floats:
+        return self.true[role][np.searchsorted(self.keys, visits.subject * len(self.data.periods) + visits.period)]
+
+
+def draw(data: Data, assignment: Assignment, laws: Laws, random: np.random.Generator) -> Sample:
+    """Keeps the covariates and the visits before the calendar. Draws treatment, visits and outcomes."""
+    data, columns = _rewritable(data, assignment)
+    before = data.visited < 0
+    data = evolve(data, visitor=data.visitor[before], visited=data.visited[before], outcomes=data.outcomes[before])
+    periods, luck = len(data.periods), assignment.luck(random)
+    unwritten = {column: np.ones(len(values), dtype=bool) for column, values in columns.items()}
+
+    def assign(rows: Rows) -> Floats:
+        expected = assignment.expected(laws, rows)
+        picked = assignment.draw(laws, rows, expected, luck, random)
+        for column, values in columns.items():
+            places = column.positions(rows)
+            new = unwritten[column][places]
+            values[places[new]], unwritten[column][places] = assignment.pool[column][picked[new]], False
+        return expected
+
+    regional, by_cell = assignment.bound.regional, np.zeros((len(data.listed), max(len(assignment.arms) - 1, 1)))
+    if regional:
+        listed = np.flatnonzero(data.listed)
+        in_turn = bool(assignment.bound.history("treat"))
+        for cells in (listed[listed % periods == t] for t in range(periods)) if in_turn else [listed]:
+            by_cell[cells] = assign(Timeline(data).cells(cells))
+
+    found, counts, timeline = [], np.zeros(3), Timeline(data)
+    shocks = laws.shock * random.standard_normal((len(data.listed), len(laws.shock)))
+    # Without history no period waits for the one before.
+    at_once = 1 if assignment.bound.history() else max(CHUNK // len(data.subjects), 1)
+    for span in chunks(periods, at_once):
+        rows = _at_risk(data, span, timeline)
+        if regional:
+            expected = by_cell[rows.cell]
+        else:
+            expected, rows = assign(rows), _at_risk(data, span, timeline)
+        rate = np.zeros(len(rows)) if laws.visit is None else laws.visit.at(rows)[0, :, 0]
+        chance = rate if laws.visit is None else rate + laws.baseline[rows.period]
+        came = -random.exponential(size=len(rows)) <= chance
+        visits, timeline = rows[came], rows.timeline
+        exposure = assignment.exposure(laws, visits)
+        outcomes, mean, effect, cut = _outcomes(laws, visits, exposure, shocks[visits.cell], random)
+        found.append((visits.subject * periods + visits.period, expected[came], rate[came], mean, effect))
+        counts += len(rows), (chance > 0).sum() + cut[0], cut[1]
+        places = np.searchsorted(data.visitor, visits.subject, side="right")
+        data = evolve(
+            data,
+            visitor=np.insert(data.visitor, places, visits.subject),
+            visited=np.insert(data.visited, places, visits.period),
+            outcomes=np.insert(data.outcomes, places, outcomes, axis=0),
+        )
+    keys, *true = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(keys)
+    by_role = {role: each[order] for role, each in zip(("treat", "visit", "outcome", "effect"), true, strict=True)}
+    return Sample(data, keys[order], by_role, float(counts[1:].sum() / counts[0]), bool(counts[2]))
+
+
+def _at_risk(data: Data, span: slice, earlier: Timeline) -> Rows:
+    if data.records is None:
+        times = np.arange(span.start, span.stop)
+        subjects, place = np.nonzero((data.entry[:, None] <= times) & (times < data.exit[:, None]))
+        period = times[place]
+    else:
+        inside = (span.start <= data.records.period) & (data.records.period < span.stop)
+        subjects, period = data.records.subject[inside], data.records.period[inside]
+    if not len(data.visitor):
+        # History functions need a log that is not empty. A visit in the last period is in nobody's past.
+        last = np.array([len(data.periods) - 1])
+        data = evolve(data, visitor=0 * last, visited=last, outcomes=np.ones((1, len(data.categories))))
+    timeline = Timeline(data)
+    # A regional calendar is settled by now, so what was worked out from it still holds.
+    if not data.personal_calendar:
+        timeline.kept.update(each for each in earlier.kept.items() if getattr(each[0], "level", None) is Level.CALENDAR)
+    return Rows(timeline, subjects, period)
+
+
+def _outcomes(
+    laws: Laws, visits: Rows, exposure: Floats, shock: Floats, random: np.random.Generator
+) -> tuple[Floats, Floats, Floats, list[int]]:
+    """The outcomes, their untreated means and the effects, visits first; and the numbers of visits
+    at which a chance, and at which a mean, was cut off."""
+    odds, level = laws.outcome.at(visits).T
+    effect = laws.effect.at(visits).swapaxes(0, 1)
+    blocks, untreated = exposure.shape[1], expit(odds)
+    on_buying, on_amount = (np.einsum("ikb,ib->ik", each, exposure) for each in np.split(effect, [blocks], axis=2))
+    chance = untreated * np.exp(on_buying)
+    if laws.multiplies:
+        level = np.exp(np.minimum(level, 100))
+        baseline, mean = untreated * level, level * np.exp(np.minimum(on_amount, 100))
+        noise = random.gamma(laws.noise**-2, laws.noise**2, mean.shape) * np.exp(shock - laws.shock**2 / 2)
+        amounts = np.minimum(mean, laws.ceiling) * noise
+    else:
+        baseline, mean = level, level + on_amount
+        amounts = (np.clip(mean, -laws.ceiling, laws.ceiling) + shock) / chance
+        amounts += laws.noise * random.standard_normal(mean.shape)
+    cut = [int(each.any(axis=1).sum()) for each in (chance > 1, np.abs(mean) > laws.ceiling)]
+    return amounts * (random.random(mean.shape) < chance), baseline, effect, cut
+
+
+@frozen(eq=False)
+class _Rewritten:
+    """A table in which some columns have new values, which may still change."""
+
+    table: Table
+    columns: Mapping[str, tuple[Floats, tuple[str, ...] | None]]
+
+    @property
+    def title(self) -> str:
+        return self.table.title
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.table.names
+
+    def find(self, name: str) -> str | None:
+        return self.table.find(name)
+
+    def values(self, name: str) -> Values:
+        if name not in self.columns:
+            return self.table.values(name)
+        numbers, labels = self.columns[name]
+        if labels is None:
+            return numbers.copy()
+        return pd.Categorical.from_codes(np.nan_to_num(numbers, nan=-1).astype(int), list(labels))
+
+    def locate(self, positions: Ints) -> str:
+        return self.table.locate(positions)
+
+
+def measured_everywhere(bound: Bound) -> Data:
+    """Visits will be drawn where there were none, so what is measured at visits needs a value in every period.
+
+    It gets the subject's latest measurement, or else their first, or else another subject's.
+    """
+    data, filled = bound.data, {}
+    if data.records is None:
+        return data
+    for column in {each for variable in bound.variables() for each in earlier_columns(variable)}:
+        if column.home == "records":
+            values = pd.Series(Rows(Timeline(data), data.records.subject, data.records.period).read(column)[:, 0])
+            values = values.groupby(data.records.subject).ffill().groupby(data.records.subject).bfill()
+            filled[column.name] = values.ffill().bfill().to_numpy(), column.labels
+    return evolve(data, records=evolve(data.records, table=_Rewritten(data.records.table, filled)))
+
+
+def _rewritable(data: Data, assignment: Assignment) -> tuple[Data, dict[Column, Floats]]:
+    columns = {}
+    for column in assignment.pool:
+        values = column.table(data).values(column.name)
+        columns[column] = np.array(values.codes if isinstance(values, pd.Categorical) else values, dtype=float)
+
+    def rewritten(table: Table, home: str) -> Table:
+        return _Rewritten(table, {c.name: (values, c.labels) for c, values in columns.items() if c.home == home})
+
+    records = data.records and evolve(data.records, table=rewritten(data.records.table, "records"))
+    data = evolve(data, calendar=rewritten(data.calendar, "calendar"), baseline=rewritten(data.baseline, "baseline"))
+    return evolve(data, records=records, log=None, notes=(), negative=None), columns

@@ -1,0 +1,63 @@
+"""Hypothesis strategies. Each shrinks towards its first choices, so the plainest come first."""
+
+from hypothesis import strategies as st
+
+from mzic.model import Model
+from mzic.simulate.world import World
+from mzic.validation.export import invented_world
+from mzic.validation.invention import Recipe
+
+_TREATMENTS = (
+    "",
+    "threshold = -45\ntreat = mobility < threshold",
+    'treat = policy == "closed"',
+    "treat = dose(discount / 10, reference=0)",
+    'treat = levels(policy, reference="open")',
+)
+_CALENDAR = ("s(heat, k=5)", "log(rain)", "C(season)", "lag(prices, default=0.5)", "rolling(cases, 3)", "time")
+_SUBJECT = ("I(income > 30000)", "C(group)", "log(age - 17)")
+_HISTORY = {
+    "E_short": "last(zeros)",
+    "E_long": "log1p(past_mean(total, default=0))",
+    "recent": "past_count(window=5)",
+    "away": "log(gap(default=1))",
+    "fresh_before": "log1p(past_sum(fresh, window=8))",
+}
+_OUTCOME_ONLY = ("s(distance, k=5)", "log1p(abs(last(y, default=0)))")
+
+
+@st.composite
+def specs(draw: st.DrawFn) -> Model:
+    def some(terms: tuple[str, ...] | list[str], most: int) -> list[str]:
+        return draw(st.lists(st.sampled_from(terms), max_size=most, unique=True)) if terms else []
+
+    treatment, scale = draw(st.sampled_from(_TREATMENTS)), draw(st.sampled_from(("ratio", "difference")))
+    # Drawn from one list on either scale, so that the scale can shrink without changing the history.
+    history = [name for name in some(list(_HISTORY), 2) if scale == "ratio" or "log1p" not in _HISTORY[name]]
+    calendar, own = ["x", *some(_CALENDAR, 2)], ["u", *some(_SUBJECT, 1), *history]
+    every_period = not draw(st.sampled_from((True, True, True, False)))
+    if every_period:
+        # Whoever visits in every period has the same gap and count as everyone else.
+        own = [term for term in own if term not in ("recent", "away")]
+    formulas = {
+        "treat": calendar + some([term for term in own if term in history], 1),
+        "visit": [*own, "treat", *(f"treat:{term}" for term in some(own, 2))],
+        "outcome": calendar + own + some(_OUTCOME_ONLY, 1),
+        "effect": [draw(st.sampled_from(("cat", "1", "cat*x"))), *some(own, 1)],
+    }
+    if every_period:
+        del formulas["visit"]
+    definitions = (f"{name} = {_HISTORY[name]}" for name in own if name in history)
+    return Model(treatment, *definitions, *(f"{r} ~ {' + '.join(t)}" for r, t in formulas.items()), scale=scale)
+
+
+def worlds(models: st.SearchStrategy[Model]) -> st.SearchStrategy[World]:
+    recipes = st.builds(
+        Recipe,
+        seed=st.integers(0, 2**32 - 1),
+        subjects=st.integers(200, 500),
+        periods=st.integers(40, 60),
+        categories=st.integers(1, 4),
+        visit_rate=st.sampled_from((0.25, 0.5, 0.15)),
+    )
+    return st.builds(invented_world, models, recipes)
