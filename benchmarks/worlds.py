@@ -60,10 +60,10 @@ class Shop:
     def __call__(self, seed):
         random = np.random.default_rng(seed)
         step = WEEK if self.weekly else 1
-        risk = np.tanh(_lasting(random, (-(-self.periods // step), self.regions or self.subjects), 0.7))
+        risk = np.tanh(lasting(random, (-(-self.periods // step), self.regions or self.subjects), 0.7))
         risk, treat = (each.repeat(step, axis=0)[: self.periods] for each in (risk, self._treat(random, risk)))
-        level = self.shocks * _lasting(random, risk.shape, 0.9)
-        level += treat * (self.effect_shocks * _lasting(random, risk.shape, 0.9) - self.effect_shocks**2 / 2)
+        level = self.shocks * lasting(random, risk.shape, 0.9)
+        level += treat * (self.effect_shocks * lasting(random, risk.shape, 0.9) - self.effect_shocks**2 / 2)
         if self.hidden:
             # By Bayes' rule, this is a normal confounder that enters the treatment's log odds linearly.
             level += random.normal(self.hidden * treat, 0.3)
@@ -157,7 +157,7 @@ def _chance(zeros):
     return expit(np.array([0.4, 0.9]) - 0.5 * zeros[:, None])
 
 
-def _lasting(random, shape, carry):
+def lasting(random, shape, carry):
     """Standard normal series down the rows, each value correlated with the last by `carry`."""
     noise = random.standard_normal(shape)
     noise[1:] *= np.sqrt(1 - carry**2)

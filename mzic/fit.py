@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 from attrs import evolve, frozen
 
-from mzic.diagnostics import Diagnostics, diagnose
+from mzic.diagnostics import Diagnostics, Findings, check_fit, check_view, gathered
+from mzic.diagnostics.targets import targets_of
+from mzic.diagnostics.terms import misread_words
 from mzic.errors import MzicWarning, SpecError
 from mzic.parallel import one_thread
 from mzic.results import effects, hypotheses, tables, views
 from mzic.results.averages import Averages, FromData, Stored
-from mzic.results.evidence import Evidence
+from mzic.results.evidence import Evidence, Influence
 from mzic.results.nuisance import Nuisance, needs_data
 from mzic.results.ranges import range_of
 from mzic.results.record import Record
@@ -42,24 +44,30 @@ class Fit:
 
     _record: Record
     _source: Evidence | Digest
+    _influence: Influence | None = None
+    """Of a view, whose coefficients are not the root's."""
+    _diagnosed: bool = False
+    """Whether its views raise their warnings. Those of a simulation's fits do not."""
+    _origin: "Fit | None" = None
+    """The fit that this one is a reading of."""
 
     @property
     def coef(self) -> pd.Series:
         """psi by term: log ratios, or differences."""
-        return pd.Series(self._record.estimates, self._terms, name="estimate", copy=True)
+        return pd.Series(self._record.as_written[0], self._terms, name="estimate", copy=True)
 
     @property
     def se(self) -> pd.Series:
-        return pd.Series(np.sqrt(np.diag(self._record.covariance)), self._terms, name="std_error")
+        return pd.Series(np.sqrt(np.diag(self._record.as_written[1])), self._terms, name="std_error")
 
     @property
     def vcov(self) -> pd.DataFrame:
-        return pd.DataFrame(self._record.covariance, self._terms, self._terms, copy=True)
+        return pd.DataFrame(self._record.as_written[1], self._terms, self._terms, copy=True)
 
     @property
     def notes(self) -> list[str]:
-        """What was left out or changed on the way, with counts."""
-        return [*self._record.notes, *self._record.cautions]
+        """What was left out or changed on the way, with counts, and then the warnings."""
+        return [*self._record.notes, *self.diagnostics().warnings]
 
     @property
     def nuisances(self) -> dict[str, Nuisance]:
@@ -78,7 +86,7 @@ class Fit:
         if exponentiate and not record.ratios:
             raise SpecError('exponentiate=True cannot be combined with scale="difference": those are no logarithms.')
         options: dict[str, Any] = {"level": level, "exponentiate": exponentiate, "adjust": adjust}
-        return tables.tidy(self._terms, record.estimates, record.covariance, record.freedom, **options)
+        return tables.tidy(self._terms, *record.as_written, record.freedom, **options)
 
     def effects(
         self,
@@ -98,6 +106,8 @@ class Fit:
         groups: effects.Groups = [({}, self._averages, None)]
         if by:
             groups = effects.groups_by(self._data("effects(by=)"), [by] if isinstance(by, str) else list(by))
+            for message in misread_words(self._data("effects(by=)").study.data, [by] if isinstance(by, str) else by):
+                warnings.warn(message, MzicWarning, stacklevel=2)
             if not effects.modifiers(self._record):
                 message = "`effect ~` has no modifier, so every group gets the same effect. Add by='s variable to it."
                 warnings.warn(message, MzicWarning, stacklevel=2)
@@ -119,12 +129,12 @@ class Fit:
     def margins(self) -> "Fit":
         """The fit with each ratio split into buying at all and the amount when buying."""
         with one_thread():
-            return self._with(views.margins(self._record, self._data("margins()")))
+            return self._view(*views.margins(self._record, self._data("margins()")))
 
     def per_period(self) -> "Fit":
         """The fit per subject-period, lost or gained visits included. It assumes that `visit ~` is causal."""
         with one_thread():
-            return self._with(views.per_period(self._record, self._data("per_period()")))
+            return self._view(*views.per_period(self._record, self._data("per_period()")))
 
     def sensitivity(self, strengths: Iterable[float] | None = None, *, level: float = 0.95) -> Sensitivity:
         """The effects under hidden confounding of each strength, given on the scale of the coefficients."""
@@ -156,7 +166,7 @@ class Fit:
     def _terms(self) -> pd.Index:
         return pd.Index(self._record.names, name="term")
 
-    @property
+    @cached_property
     def _averages(self) -> Averages:
         return FromData(self._source) if isinstance(self._source, Evidence) else self._source.averages
 
@@ -164,8 +174,25 @@ class Fit:
     def _diagnostics(self) -> Diagnostics:
         if isinstance(self._source, Digest):
             return self._source.diagnostics
+        return gathered(self._findings)
+
+    @cached_property
+    def _findings(self) -> Findings:
+        evidence = self._data("diagnostics()")
+        if self._origin is not None and self._influence is self._origin._influence:
+            return self._origin._findings
         with one_thread():
-            return diagnose(self._source, self._record.cautions)
+            targets = targets_of(self._record, self._averages)
+            found = check_fit(evidence, targets) if self._origin is None else self._origin._findings
+            return found | check_view(evidence, self._influence or evidence.influence, targets)
+
+    def _view(self, record: Record, influence: Influence) -> "Fit":
+        """If this fit has been diagnosed, so is the view, and what is new is raised."""
+        view = Fit(record, self._source, influence, self._diagnosed, self)
+        for message in view.diagnostics().warnings if self._diagnosed else ():
+            if message not in self.diagnostics().warnings:
+                warnings.warn(message, MzicWarning, stacklevel=3)
+        return view
 
     def _data(self, wanted_for: str) -> Evidence:
         if isinstance(self._source, Digest):
@@ -173,7 +200,7 @@ class Fit:
         return self._source
 
     def _with(self, record: Record) -> "Fit":
-        return evolve(self, record=record)
+        return evolve(self, record=record, origin=self)
 
     @property
     def _inputs(self) -> tuple[str, ...]:

@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Callable, Hashable, Mapping
-from functools import partial
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cache, partial
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, TypeVar, cast
@@ -16,23 +16,26 @@ from mzic.backends import nuisances
 from mzic.backends.nuisances import Baseline, Learned, Plan
 from mzic.backends.protocol import Fitted
 from mzic.backends.registry import resolve
+from mzic.backends.unlearned import unlearned
 from mzic.engine.effect import Effect
 from mzic.engine.equation import Equation, Evaluation
 from mzic.engine.influence import Correction, cluster_sums, of_pooled_mean
 from mzic.engine.scales import SCALES, Scale
 from mzic.engine.solver import solve
 from mzic.engine.treatments import Arms, Dose, Treatment
-from mzic.errors import MzicWarning, SpecError
+from mzic.engine.variance import Sandwich
+from mzic.errors import EstimationError, MzicWarning, SpecError
 from mzic.fit import Fit
+from mzic.formula.layout import Layout
 from mzic.formula.spec import Spec, parse, read_text
 from mzic.options import Options, choice
 from mzic.panel.panel import Panel
 from mzic.parallel import one_thread
-from mzic.preconditions import check_clusters, check_outcomes, check_timing, roles_to_learn
+from mzic.preconditions import blame_levels, check_clusters, check_outcomes, roles_to_learn
 from mzic.progress import Progress, progress_bar
 from mzic.results.evidence import Evidence, effect_design
 from mzic.results.record import record_of
-from mzic.sample.clusters import Clusters, clusters_of
+from mzic.sample.clusters import Clustering, Clusters
 from mzic.sample.sample import Study
 
 Kept = TypeVar("Kept")
@@ -94,7 +97,7 @@ class Model:
         panel: Panel,
         *,
         estimator: str = "dr",
-        cluster: str | None = None,
+        cluster: str | Sequence[str] | None = None,
         vcov: str = "jackknife",
         folds: int | None = None,
         seed: int = 0,
@@ -105,7 +108,7 @@ class Model:
         Args:
             estimator: "dr", "weighting", "outcome" or "naive".
             cluster: "time", "region", "subject", or a calendar or subject column. By default periods for a
-                regional treatment, and subjects otherwise.
+                regional treatment, and subjects otherwise. A list of two gives two-way clusters.
             vcov: "jackknife", "sandwich" or "hac".
             folds: For cross-fitting. None lets each learner decide, and 1 turns it off.
             seed: For the folds, and for learners that are random.
@@ -114,9 +117,11 @@ class Model:
         if not isinstance(panel, Panel):
             raise SpecError(f"fit() takes a mzic.Panel, not {type(panel).__name__}. See Panel and Panel.from_periods.")
         options = Options(estimator, cluster, vcov, folds, seed)
-        with progress_bar(len(panel.categories) + 5, "history", progress) as bar:
-            fit = fit_sharing(self, panel, options, {}, bar)
-        for caution in fit._record.cautions:
+        with progress_bar(len(panel.categories) + 6, "history", progress) as bar:
+            fit = evolve(fit_sharing(self, panel, options, {}, bar), diagnosed=True)
+            bar.stage("diagnostics")
+            found = fit.diagnostics().warnings
+        for caution in found:
             warnings.warn(caution, MzicWarning, stacklevel=2)
         return fit
 
@@ -138,8 +143,10 @@ def _estimate(model: Model, options: Options, shared: Shared, study: Study, bar:
     treatment = _treatment(study)
     check_outcomes(study, scale)
     layout, effect = _once(shared, (study.sample, formulas["effect"]), lambda: effect_design(study))
-    clusters = _once(shared, (study.sample, options.cluster), lambda: clusters_of(study, options.cluster))
-    cautions = check_timing(study) + check_clusters(study, clusters, effect, options)
+    clustering = _once(shared, (study.sample, options.cluster), lambda: Clustering.named(study, options.cluster_names))
+    clusters = clustering.ways[0]
+    for way in clustering.ways:
+        check_clusters(way, effect, options)
     bar.tick()
 
     # The nuisances.
@@ -155,21 +162,29 @@ def _estimate(model: Model, options: Options, shared: Shared, study: Study, bar:
     # The equation's root.
     bar.stage("effect")
     problem = effect, scale, study.buying, options.estimator, *learned.values()
-    root = _once(shared, problem, lambda: solve(_equation(study, scale, effect, treatment, options, learned)))
+    equation = partial(_equation, study, scale, effect, treatment, options, learned)
+    root = _once(shared, problem, lambda: _root(study, layout, equation(), learned))
     if root.curves:
         learned["outcome"] = cast(Baseline, learned["outcome"]).replaced(cast(list[Fitted], root.curves))
     bar.tick()
 
     # Each cluster's influence on it.
     bar.stage("variance")
-    influence = _once(
-        shared, (problem, clusters, options.vcov), lambda: _influence(study, root, clusters, options, learned)
-    )
-    bar.tick()
-
+    influence = _once(shared, (problem, "influence"), lambda: cache(partial(_influence, study, root, options, learned)))
     again = partial(_estimate, model, options, shared, bar=Progress())
-    evidence = Evidence(study, clusters, learned, layout, root, influence, options, again)
-    return Fit(record_of(evidence, str(model), notes, cautions), evidence)
+    evidence = Evidence(study, clustering, learned, layout, root, influence, options, again)
+    record = record_of(evidence, str(model), notes)
+    bar.tick()
+    return Fit(record, evidence)
+
+
+def _root(study: Study, layout: Layout, equation: Equation, learned: dict[str, Learned]) -> Evaluation:
+    try:
+        return solve(equation)
+    except EstimationError as error:
+        blame_levels(study, layout, equation)
+        causes = unlearned(learned, equation.residual, equation.weights)
+        raise EstimationError(" ".join([str(error), *causes])) from None
 
 
 def _treatment(study: Study) -> Treatment:
@@ -205,17 +220,23 @@ def _equation(
 
 
 def _influence(
-    study: Study, root: Evaluation, clusters: Clusters, options: Options, learned: dict[str, Learned]
+    study: Study,
+    root: Evaluation,
+    options: Options,
+    learned: dict[str, Learned],
+    clusters: Clusters,
+    variance: Sandwich,
 ) -> Floats:
+    clusters = clusters.without_gaps() if variance.ordered else clusters
     member, corrections = clusters.of(study.visits), dict[str, Correction]()
-    if options.variance.corrected:
-        corrections = {role: each.influence for role, each in learned.items() if each.influence is not None}
+    if variance.corrected:
+        corrections = {role: found for role, each in learned.items() if (found := each.influence(clusters))}
         if options.method.pooled:
             corrections["treat"] = of_pooled_mean(root.equation.residual, root.equation.weights, member, len(clusters))
-    if not corrections.keys() >= set(options.method.rests_on):
+    if variance.reported and not corrections.keys() >= set(options.method.rests_on):
         return np.full((len(clusters), len(root.psi)), np.nan)
     sums = cluster_sums(root, member, len(clusters), corrections)
-    return options.variance.influence(root, sums, member, clusters.labels)
+    return variance.influence(root, sums, member, clusters.labels)
 
 
 def _once(shared: Shared, key: Hashable, make: Callable[[], Kept]) -> Kept:

@@ -2,8 +2,9 @@
 
 from collections.abc import Collection
 from numbers import Integral
+from typing import Any
 
-from attrs import fields_dict, frozen
+from attrs import field, fields_dict, frozen
 
 from mzic.engine.estimators import ESTIMATORS, Estimator
 from mzic.engine.variance import VARIANCES, Sandwich
@@ -20,13 +21,20 @@ def whole(option: str, value: object, least: int) -> None:
         raise SpecError(f"{option} must be a whole number of at least {least}, not {value!r}.")
 
 
+def _plain(value: Any) -> Any:
+    """numpy's whole numbers as Python's, and a list of names as a tuple, or as its one name."""
+    if isinstance(value, list | tuple):
+        return value[0] if len(value) == 1 else tuple(value)
+    return int(value) if isinstance(value, Integral) and not isinstance(value, bool) else value
+
+
 @frozen
 class Options:
     estimator: str = "dr"
-    cluster: str | None = None
+    cluster: str | tuple[str, str] | None = field(default=None, converter=_plain)
     vcov: str = "jackknife"
-    folds: int | None = None
-    seed: int = 0
+    folds: int | None = field(default=None, converter=_plain)
+    seed: int = field(default=0, converter=_plain)
 
     def __attrs_post_init__(self) -> None:
         choice("estimator", self.estimator, ESTIMATORS)
@@ -34,8 +42,14 @@ class Options:
         whole("seed", self.seed, 0)
         if self.folds is not None:
             whole("folds", self.folds, 1)
-        if not isinstance(self.cluster, str | None):
-            raise SpecError(f"cluster must be one name, not {type(self.cluster).__name__}. Put it in a column.")
+        if not all(isinstance(name, str) for name in self.cluster_names):
+            raise SpecError(f"cluster must be a name or two, not {type(self.cluster).__name__}. Put it in a column.")
+        if isinstance(self.cluster, tuple) and not len(self.cluster) == len(set(self.cluster)) == 2:
+            raise SpecError(
+                f'two-way clusters take two different names, as in ["subject", "time"], not {self.cluster}.'
+            )
+        if len(self.cluster_names) > 1 and self.variance.ordered:
+            raise SpecError('vcov="hac" cannot be combined with two-way clusters. Use the default vcov.')
 
     @classmethod
     def of(cls, given: dict[str, object]) -> "Options":
@@ -43,6 +57,10 @@ class Options:
         for name in given:
             choice("the option name", name, fields_dict(cls))
         return cls(**given)  # type: ignore[arg-type]
+
+    @property
+    def cluster_names(self) -> tuple[str, ...]:
+        return self.cluster if isinstance(self.cluster, tuple) else () if self.cluster is None else (self.cluster,)
 
     @property
     def method(self) -> Estimator:

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from numbers import Integral
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -62,7 +63,7 @@ def run_all(
     """In order. `workers=None` follows `joblib.parallel_config`; -1 is every core, or the whole cluster."""
     from joblib import Parallel, delayed
 
-    if workers is not None and (not isinstance(workers, int) or workers == 0):
+    if workers is not None and (not isinstance(workers, Integral) or workers == 0):
         raise SpecError(f"workers must be a positive whole number, or -1 for every core, not {workers!r}.")
     results = []
     with progress_bar(len(items), title, progress) as bar:

@@ -1,22 +1,21 @@
 """What must hold before any nuisance is fitted, so that a hopeless fit stops at once and says why."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from mzic.arrays import Bools
 from mzic.backends.gam import Gam
 from mzic.backends.protocol import Learner
 from mzic.engine.effect import Effect
+from mzic.engine.equation import Equation
 from mzic.engine.scales import Scale
 from mzic.errors import DataError, EstimationError, SpecError, counted, listing
-from mzic.formula.variables import Level
+from mzic.formula.layout import Layout
 from mzic.options import Options
 from mzic.sample.clusters import Clusters
+from mzic.sample.reading import level_groups
 from mzic.sample.sample import Study
-from mzic.sample.variables import Column
-
-_FEW_CLUSTERS = 10
-_MOSTLY_SHARED = 0.2
 
 
 def roles_to_learn(study: Study, options: Options, learners: Mapping[str, Learner]) -> tuple[list[str], list[str]]:
@@ -41,6 +40,10 @@ def roles_to_learn(study: Study, options: Options, learners: Mapping[str, Learne
         notes.append(
             "treat differs between subjects of one region and period, so it counts as a treatment per subject."
         )
+    listed = study.bound.open.reshape(-1, study.timeline.periods).any(axis=1)
+    empty = int((listed & (np.bincount(study.data.home, minlength=listed.size) == 0)).sum())
+    if empty and "treat" in roles and study.bound.regional:
+        notes.append(f"The calendar has {counted(empty, 'region')} without subjects. `treat ~` learns from them too.")
     if method.needs == ("treat", "visit") and (unscored := [r for r in roles if not learners[r].scored]):
         notes.append(f'Standard errors ignore the learning of {listing(unscored)}. Prefer estimator="dr".')
     if not all(options.variance.corrected and learners[role].scored for role in method.rests_on):
@@ -48,7 +51,7 @@ def roles_to_learn(study: Study, options: Options, learners: Mapping[str, Learne
             "No standard errors: this estimator's variance must allow for the outcome model, which needs "
             'vcov="jackknife" and a learner with scores, such as "gam".'
         )
-    if unused := [name for name in study.bound.spec.unused if name != options.cluster]:
+    if unused := [name for name in study.bound.spec.unused if name not in options.cluster_names]:
         notes.append(f"Defined, but used by no formula: {listing(unused)}.")
     return roles, notes
 
@@ -78,26 +81,8 @@ def check_outcomes(study: Study, scale: Scale) -> None:
             )
 
 
-def check_timing(study: Study) -> list[str]:
-    """Cautions for columns that exist only at visits: those are measured after the period's treatment."""
-    records, late = study.data.records, set[str]()
-    if records is not None and len(study.visits) < len(study.spells):
-        between = np.ones(len(study.spells), dtype=bool)
-        between[study.visits.spell] = False
-        rows = study.spells.firsts()[between]
-        columns = {
-            leaf for v in study.bound.variables("outcome", "effect") for leaf in v.leaves if isinstance(leaf, Column)
-        }
-        late = {column.name for column in columns if np.isnan(rows.read(column)).mean() > 0.5}
-    return [
-        f"{name} is recorded only at visits, so this period's value comes after the treatment. If treatment can "
-        f"change it, adjusting for it biases the effect. Use last({name})."
-        for name in sorted(late)
-    ]
-
-
-def check_clusters(study: Study, clusters: Clusters, effect: Effect, options: Options) -> list[str]:
-    """Raises if the clusters cannot give a variance, and returns cautions if it will be a doubtful one."""
+def check_clusters(clusters: Clusters, effect: Effect, options: Options) -> None:
+    """Raises if the clusters cannot give a variance."""
     has = f"cluster={clusters.name!r} gives {counted(clusters.count, 'cluster')}"
     needed = max(effect.places[:, 0].size + 1, 3)
     if clusters.count < needed:
@@ -110,32 +95,35 @@ def check_clusters(study: Study, clusters: Clusters, effect: Effect, options: Op
             f'vcov="hac" cannot be combined with cluster={clusters.name!r}: its clusters must follow one another '
             'in time. Use cluster="time", or a calendar column such as the week.'
         )
-    cautions = []
-    if clusters.count <= max(effect.size, _FEW_CLUSTERS - 1):
-        cautions.append(f"Only few clusters: {has}, for {counted(effect.size, 'term')}. The intervals are rough.")
-    if shared := _shared_assignment(study, clusters):
-        cautions.append(
-            f"{shared}, but cluster={clusters.name!r} counts the shared shocks there as independent, so intervals "
-            'may be too narrow. Try cluster="time".'
-        )
-    return cautions
 
 
-def _shared_assignment(study: Study, clusters: Clusters) -> str | None:
-    """How the clusters cut through subjects who got their treatment together, if they do."""
-    in_period, in_cell = study.unshared
-    inside = study.at_risk > 0
-    if clusters.by_cell:
-        period = np.flatnonzero(inside) % study.timeline.periods
-        of_period = np.zeros(study.timeline.periods)
-        of_period[period] = clusters.member[inside]
-        if (of_period[period] == clusters.member[inside]).all():
-            return None
-    if in_period < _MOSTLY_SHARED:
-        return "In each period the treatment is the same for all, or nearly all"
-    if clusters.by_cell or study.at_risk.max() < 2:
-        return None
-    if in_cell < _MOSTLY_SHARED:
-        return "In each region and period the treatment is the same for all, or nearly all"
-    on_calendar = any(leaf.level is Level.CALENDAR for leaf in study.bound.treat.leaves)
-    return "The treatment depends on the calendar, which subjects share" if on_calendar else None
+def blame_levels(study: Study, layout: Layout, equation: Equation) -> None:
+    """If a level of a modifier is why the equation has no root, say which. The reference has no term to name."""
+    counted_in = equation.weights > 0
+    for block in sorted(layout.blocks, key=lambda block: len(block.factors)):
+        factors = [factor for factor in block.factors if factor.levels is not None and not factor.per_category]
+        if not factors:
+            continue
+        names, member = level_groups(factors, study.visits)
+        for lack, visits in _needs(study, equation, by_category=block.by_category):
+            lacking = np.setdiff1d(member[counted_in], member[counted_in & visits])
+            if 0 < len(lacking) < len(np.unique(member[counted_in])):
+                raise EstimationError(
+                    f"the effect cannot be estimated for {listing(names[each] for each in lacking)}: there, {lack}. "
+                    f"Merge it with another level, or drop {block.title} from `effect ~`."
+                )
+
+
+def _needs(study: Study, equation: Equation, *, by_category: bool) -> Iterator[tuple[str, Bools]]:
+    """The kinds of visit that every level must have, each with the words for its lack."""
+    positive = {"any category": (equation.outcomes > 0).any(axis=0)}
+    if by_category:
+        positive = dict(zip(study.data.categories, equation.outcomes > 0, strict=True))
+    for block, (exposure, residual) in enumerate(zip(equation.exposure, equation.residual, strict=True)):
+        treated = "treated" if len(equation.exposure) == 1 else f"under treat = {study.arm_name(block + 1)}"
+        yield f"no visit is {treated}", exposure != 0
+        yield "no variation in treatment is left, since `treat ~` predicts it exactly", np.abs(residual) > 1e-4
+        for name, bought in positive.items() if equation.scale.multiplies else ():
+            yield f"no visit that is {treated} has a positive outcome in {name}", (exposure != 0) & bought
+            if (exposure == 0).any():
+                yield f"no other visit has a positive outcome in {name}", (exposure == 0) & bought

@@ -1,5 +1,6 @@
 """One model, refitted at each value of some of its constants."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import partial
 from itertools import product
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 from attrs import frozen
 
-from mzic.errors import MzicError, SpecError, suggestion
+from mzic.errors import MzicError, MzicWarning, SpecError, suggestion
 from mzic.fit import Fit
 from mzic.formula.syntax import HISTORY, Call, Name, number_label
 from mzic.model import Model, fit_sharing
@@ -54,16 +55,16 @@ class Sweep:
 
     def summary(self) -> Page:
         """Terms down the side, and values across."""
-        columns, warnings = {}, []
+        columns, found = {}, []
         for key, fit in self.fits.items():
             title = _title(self.constants, key if isinstance(key, tuple) else (key,))
             marks = np.where(fit.tidy(adjust="bonferroni")["p_value"] < 0.05, "*", " ")
             cells = [f"{b:z.3f} ({se:.3f}){mark}" for b, se, mark in zip(fit.coef, fit.se, marks, strict=True)]
             counts = fit._record.counts
             columns[title] = pd.Series([*cells, f"{counts['treated visits']:,} "], [*fit.coef.index, "treated visits"])
-            warnings += [f"At {title}: {warning}" for warning in fit.diagnostics().warnings]
+            found += [f"At {title}: {warning}" for warning in fit.diagnostics().warnings]
         heading = "Coefficients (standard errors); * marks p < 0.05 after Bonferroni's adjustment"
-        return Page.of("Sweep", {}, [(heading, pd.concat(columns, axis=1).fillna("")), ("Warnings", warnings)])
+        return Page.of("Sweep", {}, [(heading, pd.concat(columns, axis=1).fillna("")), ("Warnings", found)])
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -102,6 +103,11 @@ def sweep(
     names, points = tuple(values), list(product(*grid))
     task = partial(_fit_at, model, panel, Options.of(fit_options), names)
     fits = run_all(task, points, workers=workers, title="sweep", progress=progress)
+    for point, fit in zip(points, fits, strict=True):
+        for text in fit.diagnostics().warnings:
+            everywhere = all(text in other.diagnostics().warnings for other in fits)
+            if not everywhere or fit is fits[0]:
+                warnings.warn(text if everywhere else f"at {_title(names, point)}: {text}", MzicWarning, stacklevel=2)
     return Sweep(names, {point if len(point) > 1 else point[0]: fit for point, fit in zip(points, fits, strict=True)})
 
 

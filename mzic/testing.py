@@ -73,7 +73,7 @@ def assert_doubly_robust(
         raise SpecError(f'estimator="{options.estimator}" is not doubly robust. Use mzic.check to try it.')
 
     def judge(recipe: Recipe) -> Verdict:
-        experiment = Experiment(Stage.invented(model, truth, recipe, options.cluster), model, options, view)
+        experiment = Experiment(Stage.invented(model, truth, recipe, options.cluster_names), model, options, view)
         trials = run_all(experiment.run, range(replicates), workers=workers, title="check", progress=False)
         return Verdict.of(experiment, trials, FALSE_ALARMS / len(_RECIPES))
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from mzic.arrays import Bools, Floats, independent, solve_scaled, summing
 from mzic.backends.breslow import Breslow, Risk
+from mzic.backends.estimability import Inestimable
 from mzic.backends.newton import Quadratic, Solution, minimise, padded
 from mzic.backends.protocol import Fitted, Influence, Learner, VisitTask, coefficient_table
 from mzic.errors import EstimationError, counted, listing
@@ -175,7 +176,20 @@ class CoxFit(Fitted):
 
     def table(self, clusters: Clusters) -> pd.DataFrame:
         names = list(compress(self.risk_set.layout.names, self.free))
-        return coefficient_table(names, self.solution.coefficients, self.spread(clusters))
+        restore = self.risk_set.layout.as_written[np.ix_(self.free, self.free)]
+        return coefficient_table(names, restore @ self.solution.coefficients, self.spread(clusters) @ restore.T)
+
+    def inestimable(self) -> list[Inestimable]:
+        """Under cross-fitting, the terms in treat that this fold's subjects or periods alone could tell.
+
+        Any other term is a function of history, and the weights stay valid without it.
+        """
+        lost = ~self.free & self.risk_set.layout.each_column(self.risk_set.involves_treat)
+        if self._whole is self.likelihood or not lost.any():
+            return []
+        lost &= _identified(self._whole, self._whole.at(np.zeros(len(lost))).information)[0]
+        train = self.likelihood.events > 0
+        return [Inestimable(~train, train, lost)] * bool(lost.any())
 
     @cached_property
     def _whole(self) -> Breslow:

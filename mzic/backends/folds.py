@@ -6,6 +6,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from mzic.arrays import Floats, Ints
+from mzic.backends.estimability import Inestimable
 from mzic.backends.protocol import Fitted, Influence, Learner, Task, VisitTask
 from mzic.errors import EstimationError
 from mzic.sample.clusters import Clusters, clusters_of
@@ -97,6 +98,10 @@ class CrossFitted(Fitted):
         return lambda output, columns, scale: np.sum(
             [influence(output, columns, scale * (self.fold == j)) for j, influence in enumerate(each)], axis=0
         )
+
+    def inestimable(self) -> list[Inestimable]:
+        found = ((j, each) for j, fit in enumerate(self.fits) for each in fit.inestimable())
+        return [evolve(each, rows=each.rows & (self.fold == j)) for j, each in found]
 
     def refit(self, response: Floats) -> Fitted:
         return evolve(self, fits=[fit.refit(response) for fit in self.fits])

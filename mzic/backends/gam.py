@@ -5,7 +5,8 @@ from itertools import compress
 import numpy as np
 from attrs import evolve, frozen
 
-from mzic.arrays import Bools, Floats, independent
+from mzic.arrays import Bools, Floats
+from mzic.backends.estimability import Inestimable, identified, inestimable
 from mzic.backends.newton import minimise, padded
 from mzic.backends.protocol import Fitted, Learner, Task
 from mzic.backends.regression import Likelihood, Regression
@@ -24,6 +25,9 @@ class Gam(Learner):
 class GamFit(Regression):
     def refit(self, response: Floats) -> Fitted:
         return fit_gam(evolve(self.task, response=response), self)
+
+    def inestimable(self) -> list[Inestimable]:
+        return [] if self.free.all() else inestimable(self.task.inputs, self.task.train)
 
 
 def fit_gam(task: Task, earlier: GamFit | None = None) -> GamFit:
@@ -54,17 +58,6 @@ def fit_gam(task: Task, earlier: GamFit | None = None) -> GamFit:
     if not solution.converged:
         notes += ("The fit stopped short of convergence. Simplify the formula, or transform skewed columns.",)
     return GamFit(task, design, free, solution, likelihood.unit, notes)
-
-
-def identified(information: Floats, centre: Floats, penalised: Bools) -> Bools:
-    """The columns to keep. A penalty identifies its columns, whatever the data."""
-    plain = np.flatnonzero(~penalised)
-    gram = information[np.ix_(plain, plain)]
-    # Centring leaves rounding noise in a constant column: measure that against the column's old size.
-    sizes = np.diag(gram) + 1e-10 * information[0, 0] * centre[plain] ** 2
-    free = penalised.copy()
-    free[plain] = independent(gram, sizes)
-    return free
 
 
 def left_out(layout: Layout, free: Bools) -> tuple[str, ...]:

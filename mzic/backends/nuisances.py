@@ -17,6 +17,7 @@ from mzic.sample.clusters import Clusters
 from mzic.sample.inputs import Inputs
 from mzic.sample.risk import RiskSet
 from mzic.sample.sample import Study
+from mzic.sample.timeline import Rows
 
 DEFAULT_FOLDS = 5
 
@@ -48,6 +49,10 @@ class Plan:
             cause = f"{type(error).__name__}: {error}"
             raise EstimationError(f"the {self.role} learner {self.learner.name} failed with {cause}") from error
 
+    def inputs(self, rows: Rows, fitted: Bools | None = None, category: int | None = None) -> Inputs:
+        inputs = Inputs.of(self.study, self.role, rows, fitted, category)
+        return inputs.conditioned() if self.learner.reads_design else inputs
+
     def fit(self, task: Task) -> Fitted:
         if self.folds == 1:
             return self.learner.fit(task)
@@ -61,14 +66,16 @@ class Learned:
     plan: Plan
     fits: list[Fitted]
     """One, or one per category."""
+    inputs: list[Inputs]
+    train: Bools
+    """What each fit learned from, and which of those rows."""
     predictions: Floats
     """Outputs by visits."""
     notes: tuple[str, ...]
 
-    @cached_property
-    def influence(self) -> Influence | None:
+    def influence(self, clusters: Clusters) -> Influence | None:
         """With the visits as its rows."""
-        return self.fits[0].influence(self.plan.clusters)
+        return self.fits[0].influence(clusters)
 
     @cached_property
     def table(self) -> pd.DataFrame | None:
@@ -82,9 +89,8 @@ class Propensity(Learned):
     assigned: Floats
     """The predictions at `Study.assignments`, by output."""
 
-    @cached_property
-    def influence(self) -> Influence | None:
-        if (inner := self.fits[0].influence(self.plan.clusters)) is None:
+    def influence(self, clusters: Clusters) -> Influence | None:
+        if (inner := self.fits[0].influence(clusters)) is None:
             return None
         rows, _, place = self.plan.study.assignments
         return lambda output, x, scale: inner(output, summing(place, len(rows), scale) @ x, np.ones(len(rows)))
@@ -109,9 +115,7 @@ class Baseline(Learned):
 
     caps: Floats
 
-    @cached_property
-    def influence(self) -> Influence | None:
-        clusters = self.plan.clusters
+    def influence(self, clusters: Clusters) -> Influence | None:
         if not self.plan.learner.scored:
             return None
 
@@ -138,27 +142,26 @@ class Baseline(Learned):
         return evolve(self, fits=fits, predictions=predictions, caps=np.full(len(fits), np.inf))
 
 
-def learn_propensity(plan: Plan) -> Propensity:
+def learn_propensity(plan: Plan, among: Bools | None = None) -> Propensity:
+    """From all the rows at which treatment is assigned, or from some."""
     study = plan.study
     (rows, weights, place), dose = study.assignments, study.bound.kind == "dose"
     names = ("dose",) if dose else tuple(study.arm_name(arm) for arm in range(1, len(study.arms)))
-    inputs = Inputs.of(study, "treat", rows)
+    inputs, train = plan.inputs(rows), (weights > 0) & (True if among is None else among)
     with plan.blame():
-        fit = plan.fit(
-            Task(inputs, study.assigned, "number" if dose else "class", weights > 0, weights, plan.seed, names)
-        )
+        fit = plan.fit(Task(inputs, study.assigned, "number" if dose else "class", train, weights, plan.seed, names))
         values = _finite(fit.predict())
         if not dose and (values.min() < 0 or values.sum(axis=1).max() > 1 + 1e-9):
             raise EstimationError(
                 f"its probabilities run from {values.min():.3g} to {values.sum(axis=1).max():.3g}, outside 0 to 1. "
                 "Use a classifier, or known values in that range."
             )
-    return Propensity(plan, [fit], values[place].T, _prefixed("treat", fit.notes), values)
+    return Propensity(plan, [fit], [inputs], train, values[place].T, _prefixed("treat", fit.notes), values)
 
 
 def learn_visits(plan: Plan) -> Visits:
     study = plan.study
-    task = VisitTask(RiskSet.of(study), plan.seed)
+    task = VisitTask(RiskSet.of(study, conditioned=plan.learner.reads_design), plan.seed)
     with plan.blame():
         if plan.folds == 1:
             fit = plan.learner.fit_visits(task)
@@ -167,7 +170,8 @@ def learn_visits(plan: Plan) -> Visits:
         logs = _finite(fit.predict()).T
     task.risk.release()
     logs = logs - logs.max()
-    return Visits(plan, [fit], logs - np.log(np.exp(logs).mean()), _prefixed("visit", fit.notes), task.risk)
+    logs, train = logs - np.log(np.exp(logs).mean()), study.weights(study.visits) > 0
+    return Visits(plan, [fit], [task.risk.visits], train, logs, _prefixed("visit", fit.notes), task.risk)
 
 
 def learn_baseline(
@@ -175,14 +179,13 @@ def learn_baseline(
 ) -> Baseline:
     study = plan.study
     weights = study.weights(study.visits)
-    train, inputs = reference & (weights > 0), None
+    train, inputs = reference & (weights > 0), list[Inputs]()
     fits, predictions, caps = [], np.empty(study.outcomes.shape), np.full(len(study.outcomes), np.inf)
     notes: dict[str, list[str]] = {}
     for k, name in enumerate(study.data.categories):
-        if inputs is None or inputs.layout.per_category:
-            inputs = Inputs.of(study, "outcome", study.visits, train, k)
+        inputs.append(inputs[0] if k and not inputs[0].layout.per_category else plan.inputs(study.visits, train, k))
         with plan.blame():
-            fits.append(plan.fit(Task(inputs, study.outcomes[k], kind, train, weights, plan.seed, (name,))))
+            fits.append(plan.fit(Task(inputs[k], study.outcomes[k], kind, train, weights, plan.seed, (name,))))
             predictions[k], found = _finite(fits[k].predict())[:, 0], list(fits[k].notes)
             if kind == "amount":
                 caps[k] = _CAP * study.outcomes[k].max(initial=0, where=train)
@@ -192,7 +195,7 @@ def learn_baseline(
         tick()
     everywhere = len(study.data.categories)
     merged = (f"outcome{f' ({listing(names)})' * (len(names) < everywhere)}: {note}" for note, names in notes.items())
-    return Baseline(plan, fits, predictions, tuple(merged), caps)
+    return Baseline(plan, fits, inputs, train, predictions, tuple(merged), caps)
 
 
 def _into_range(values: Floats, cap: float, category: str) -> list[str]:

@@ -7,9 +7,10 @@ from typing import ClassVar, Literal
 
 import numpy as np
 import pandas as pd
-from attrs import frozen
+from attrs import field, frozen
 
 from mzic.arrays import Bools, Floats
+from mzic.backends.estimability import Inestimable
 from mzic.errors import SpecError
 from mzic.sample.clusters import Clusters
 from mzic.sample.inputs import Inputs
@@ -74,6 +75,10 @@ class Fitted:
         """None if the learner has no scores, or its rows lie in no cluster."""
         return None
 
+    def inestimable(self) -> list[Inestimable]:
+        """The predictions that its training rows could not determine."""
+        return []
+
     def table(self, clusters: Clusters) -> pd.DataFrame | None:
         """The `estimate` and clustered `std_error` of each coefficient, if there are any."""
         return None
@@ -101,6 +106,8 @@ class Learner:
     """Whether it is cross-fitted unless the user says otherwise."""
     scored: ClassVar[bool] = True
     """Whether its fits can say how each cluster moved them."""
+    reads_design: ClassVar[bool] = True
+    """Whether it takes the formula's columns. Otherwise it takes the variables, just as they are."""
 
     @property
     def name(self) -> str:
@@ -123,9 +130,13 @@ class Predictions(Fitted):
 
     values: Floats
     notes: tuple[str, ...] = ()
+    undetermined: list[Inestimable] = field(factory=list)
 
     def predict(self) -> Floats:
         return self.values
+
+    def inestimable(self) -> list[Inestimable]:
+        return self.undetermined
 
 
 def coefficient_table(names: list[str], estimates: Floats, spread: Floats) -> pd.DataFrame:

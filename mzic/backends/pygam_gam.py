@@ -11,8 +11,9 @@ import numpy as np
 from attrs import evolve, frozen
 
 from mzic.arrays import Floats
+from mzic.backends.estimability import identified
 from mzic.backends.families import FAMILIES
-from mzic.backends.gam import identified, left_out
+from mzic.backends.gam import left_out
 from mzic.backends.newton import Solution
 from mzic.backends.protocol import Fitted, Learner, Task, optional
 from mzic.backends.regression import Likelihood, Regression

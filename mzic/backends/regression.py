@@ -7,6 +7,7 @@ import pandas as pd
 from attrs import frozen
 
 from mzic.arrays import Bools, Floats, solve_scaled
+from mzic.backends.estimability import Inestimable, inestimable
 from mzic.backends.families import FAMILIES, Family
 from mzic.backends.newton import Quadratic, Solution, padded
 from mzic.backends.protocol import Fitted, Influence, Task, coefficient_table
@@ -72,6 +73,9 @@ class Regression(Fitted):
     def predict(self) -> Floats:
         return self._mean() * self.unit
 
+    def inestimable(self) -> list[Inestimable]:
+        return inestimable(self.task.inputs, self.task.train)
+
     def influence(self, clusters: Clusters) -> Influence | None:
         if not clusters.holds(self.task.inputs.rows):
             return None
@@ -91,7 +95,9 @@ class Regression(Fitted):
             return None
         uncentre = np.eye(layout.width)
         uncentre[layout.constant] -= self.design.centre
-        restore = np.kron(np.eye(outputs), uncentre * (self.unit if self.task.kind == "number" else 1))[:, self.free]
+        restore = np.kron(
+            np.eye(outputs), layout.as_written @ uncentre * (self.unit if self.task.kind == "number" else 1)
+        )[:, self.free]
         estimates = restore @ self.solution.coefficients
         if self.task.kind == "amount":
             estimates += np.log(self.unit) * layout.constant

@@ -12,6 +12,7 @@ from attrs import evolve, field, frozen
 from threadpoolctl import ThreadpoolController
 
 from mzic.arrays import Floats
+from mzic.backends.estimability import unseen_levels
 from mzic.backends.probability import VisitProbability
 from mzic.backends.protocol import Fitted, Learner, Predictions, Task, VisitTask, optional
 from mzic.backends.two_part import in_two_parts
@@ -26,6 +27,7 @@ class _Tabular(Learner):
     roles: ClassVar[tuple[str, ...]] = ("treat", "visit", "outcome")
     overfits = True
     scored = False
+    reads_design = False
 
     def fresh(self, kind: str, response: Floats) -> Any:
         """An unfitted estimator for a task of this kind."""
@@ -34,7 +36,8 @@ class _Tabular(Learner):
     def fit(self, task: Task) -> Fitted:
         frame, (response, weights) = task.inputs.frame, task.training()
         model = self._trained(task.kind, frame[task.train], response, weights, task.seed)
-        return Predictions(_predictions(model, frame, task.kind, task.outputs))
+        values = _predictions(model, frame, task.kind, task.outputs)
+        return Predictions(values, undetermined=unseen_levels(task.inputs, task.train))
 
     def fit_visits(self, task: VisitTask) -> Fitted:
         share = min(_MOST_ROWS / task.risk.study.at_risk.sum(), 1)
@@ -155,7 +158,8 @@ class Boosting(_Tabular):
         """scikit-learn's penalty and stopping rules are in the response's units, so it gets units of its own."""
         response = task.training()[0]
         unit = float({"class": 1, "amount": response.mean(), "number": response.std()}[task.kind]) or 1.0
-        return Predictions(super().fit(evolve(task, response=task.response / unit)).predict() * unit)
+        fitted = super().fit(evolve(task, response=task.response / unit))
+        return Predictions(fitted.predict() * unit, undetermined=fitted.inestimable())
 
     def fresh(self, kind: str, response: Floats) -> Any:
         ensemble = optional("sklearn.ensemble", "sklearn")

@@ -6,6 +6,7 @@ import pandas as pd
 from attrs import evolve, frozen
 
 from mzic.arrays import Floats
+from mzic.backends.estimability import Inestimable
 from mzic.backends.protocol import Fitted, Influence, Task
 from mzic.sample.clusters import Clusters
 
@@ -43,6 +44,14 @@ class TwoParts(Fitted):
             return None
         chance, amount = self.positive.predict()[:, 0], self.amount.predict()[:, 0]
         return lambda _, columns, scale: of_chance(0, columns, scale * amount) + of_amount(0, columns, scale * chance)
+
+    def inestimable(self) -> list[Inestimable]:
+        """Where a positive amount is all but impossible, its size does not matter."""
+        if self.positive is None:
+            return self.amount.inestimable()
+        found = self.amount.inestimable()
+        found = [evolve(each, rows=each.rows & (self.positive.predict()[:, 0] > 1e-3)) for each in found]
+        return self.positive.inestimable() + found
 
     def table(self, clusters: Clusters) -> pd.DataFrame | None:
         parts = {"positive": self.positive, "amount": self.amount}

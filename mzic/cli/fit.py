@@ -1,13 +1,14 @@
 """`mzic fit`."""
 
 import os
+import warnings
 from argparse import Namespace
 from itertools import combinations
 
 from mzic.cli import formats
 from mzic.cli.inputs import FILES, by_name, fit_options, given, model_of, panel_of
 from mzic.cli.messages import Messages
-from mzic.errors import DataError, SpecError
+from mzic.errors import DataError, MzicWarning, SpecError
 from mzic.formula.syntax import number_label
 from mzic.results.output import check_target
 from mzic.sweeps import sweep
@@ -18,12 +19,14 @@ def run(arguments: Namespace, messages: Messages) -> int:
     _check_outputs(arguments)
     model, options, values = model_of(arguments), fit_options(arguments), by_name("--sweep", arguments.sweep)
     panel = panel_of(arguments, messages)
-    if values:
-        swept = sweep(model, panel, values, **options).fits
-        fits = {point if isinstance(point, tuple) else (point,): fit for point, fit in swept.items()}
-    else:
-        fit = model.fit(panel, **options)
-        fits = {(): getattr(fit, arguments.view)() if arguments.view else fit}
+    # The warnings are said after the results, where they will be seen.
+    with warnings.catch_warnings(action="ignore", category=MzicWarning):
+        if values:
+            swept = sweep(model, panel, values, **options).fits
+            fits = {point if isinstance(point, tuple) else (point,): fit for point, fit in swept.items()}
+        else:
+            fit = model.fit(panel, **options)
+            fits = {(): getattr(fit, arguments.view)() if arguments.view else fit}
 
     results = formats.Results(tuple(values), fits, arguments.adjust, arguments.sensitivity, arguments.effects)
     said = {

@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 
 from mzic.arrays import Floats
-from mzic.diagnostics.overlap import Finding
+from mzic.diagnostics.adjustment import bearing
+from mzic.diagnostics.finding import Finding
+from mzic.diagnostics.targets import Targets
 from mzic.errors import listing
 from mzic.formula.factors import label
 from mzic.results.evidence import Evidence
 
 
 def weights(evidence: Evidence) -> Finding:
-    values = evidence.root.equation.weights / evidence.root.equation.weights.mean()
+    values = evidence.root.equation.weights[evidence.root.equation.weights > 0]
+    values = values / values.mean()
     effective = len(values) ** 2 / (values @ values)
     low, median, high = np.quantile(values, [0.01, 0.5, 0.99])
     row = {"visits": len(values), "effective": effective, "min": values.min(), "1%": low, "median": median}
@@ -22,10 +25,10 @@ def weights(evidence: Evidence) -> Finding:
         f"Extreme weights: {len(values):,} visits count as {effective:,.0f}, and the heaviest as {values.max():,.0f} "
         "ordinary ones. Simplify `visit ~`, or transform its skewed terms."
     )
-    return table, [warning] * bool(effective < len(values) / 3 or values.max() > max(50, len(values) / 200))
+    return Finding([warning] * bool(effective < len(values) / 3 or values.max() > max(50, len(values) / 200)), table)
 
 
-def covariates(evidence: Evidence) -> Finding:
+def covariates(evidence: Evidence, targets: Targets) -> Finding:
     """Visits with more treatment than expected against those with less, weighted by w |treat - pi|."""
     study, equation = evidence.study, evidence.root.equation
     given, cluster = study.weights(study.visits), evidence.clusters.of(study.visits)
@@ -40,16 +43,14 @@ def covariates(evidence: Evidence) -> Finding:
                 found = float(before @ standard), float(after @ standard), float(error)
                 rows[name] = max(rows.get(name, found), found, key=lambda each: abs(each[1]))
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["before", "after", "std_error"])
-    off = (
-        table.index[table["after"].abs() > np.maximum(0.1, 4 * table["std_error"])]
-        if "treat" in evidence.learned
-        else []
-    )
+    uneven = table.index[table["after"].abs() > np.maximum(0.1, 4 * table["std_error"])]
+    suspects = _covariates(evidence) if len(uneven) and "treat" in evidence.learned else ()
+    off = bearing(evidence, targets, {name: values[:, None] for name, values in suspects if name in uneven})
     warning = (
-        f"Imbalance: after weighting, the arms still differ in {listing(off)}. `treat ~` or `visit ~` misses "
-        "something, so the estimate leans on `outcome ~` being right."
+        f"Imbalance: after weighting, the arms still differ in {listing(off)}, and the estimate may be biased. "
+        "Add those terms to the formulas that lack them, or their interactions with treat to `visit ~`."
     )
-    return table, [warning] * bool(len(off))
+    return Finding([warning] * bool(off), table)
 
 
 def _contrast(signed: Floats) -> Floats:

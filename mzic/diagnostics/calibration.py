@@ -8,7 +8,10 @@ from scipy import special
 
 from mzic.arrays import Floats, Ints
 from mzic.backends.nuisances import Propensity, Visits
-from mzic.diagnostics.overlap import Finding, assignment_residuals
+from mzic.diagnostics import assignments
+from mzic.diagnostics.adjustment import bearing
+from mzic.diagnostics.finding import Finding
+from mzic.diagnostics.targets import Targets
 from mzic.errors import listing
 from mzic.results.evidence import Evidence
 
@@ -21,38 +24,41 @@ _Bins = tuple[Floats, Floats, Floats]
 """By bin: the observed total, the predicted total, and the largest gap that chance would leave."""
 
 
-def nuisances(evidence: Evidence) -> Finding:
-    rows, off = {}, []
-    for name, (observed, predicted, by_chance) in _all_bins(evidence):
+def nuisances(evidence: Evidence, targets: Targets) -> Finding:
+    rows, faults = {}, {}
+    for name, at_visits, (observed, predicted, by_chance) in _all_bins(evidence):
         usable = predicted > 1e-6 * np.abs(predicted).sum()
         rows[name] = np.where(usable, observed / np.where(usable, predicted, 1), np.nan)
         if (np.abs(observed - predicted) > np.maximum(0.15 * np.abs(predicted), by_chance))[usable].any():
-            off.append(name)
+            faults[name] = (np.searchsorted(_edges(at_visits), at_visits)[:, None] == np.arange(1, _BINS)).astype(float)
+    off = bearing(evidence, targets, faults)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["lowest", "2nd", "3rd", "4th", "highest"])
     warning = (
-        f"Poor calibration: for {listing(off)}, some fifth of the predictions is more than 15% from what was seen. "
-        "Add smooths or interactions to that formula, or try another learner."
+        f"Poor calibration: for {listing(off)}, some fifth of the predictions is more than 15% from what was seen, "
+        "and the estimate may be biased. Add smooths or interactions to that formula, or try another learner."
     )
-    return table, [warning] * bool(off)
+    return Finding([warning] * bool(off), table)
 
 
-def _all_bins(evidence: Evidence) -> Iterator[tuple[str, _Bins]]:
+def _all_bins(evidence: Evidence) -> Iterator[tuple[str, Floats, _Bins]]:
+    """For each prediction: its name, its values at the visits, and its bins."""
     study, learned, clusters = evidence.study, evidence.learned, evidence.clusters
     if isinstance(propensity := learned.get("treat"), Propensity):
-        (rows, weights, _), residuals = study.assignments, assignment_residuals(evidence)
+        (rows, weights, _), residuals = study.assignments, assignments.residuals(evidence)
         assert residuals is not None
         groups = clusters.of(rows) if clusters.holds(rows) else rows.period
         for block, predicted in enumerate(propensity.assigned.T):
             name = f"treat[{study.arm_name(block + 1)}]" if study.bound.kind == "levels" else "treat"
-            yield name, _binned(residuals[:, block], predicted, weights, groups)
+            yield name, propensity.predictions[block], _binned(residuals[:, block], predicted, weights, groups)
     if isinstance(visits := learned.get("visit"), Visits):
-        yield "visit", _visit_bins(visits)
+        yield "visit", visits.predictions[0], _visit_bins(visits)
     if "outcome" in learned:
         fitted = (study.treatment == 0) | (study.bound.kind == "dose")
         weights, groups = study.weights(study.visits)[fitted], clusters.of(study.visits)[fitted]
         for k, name in enumerate(study.data.categories):
             predicted = learned["outcome"].predictions[k][fitted]
-            yield f"outcome[{name}]", _binned(evidence.root.error(k)[fitted], predicted, weights, groups)
+            bins = _binned(evidence.root.error(k)[fitted], predicted, weights, groups)
+            yield f"outcome[{name}]", learned["outcome"].predictions[k], bins
 
 
 def _edges(predicted: Floats) -> Floats:

@@ -1,140 +1,232 @@
 """Whether the clusters are many and independent, as the variance assumes."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+from attrs import evolve, frozen
 from scipy import special
 
-from mzic.arrays import Bools, Floats, Ints, solve_scaled
-from mzic.diagnostics.overlap import Finding, assignment_residuals
-from mzic.errors import MzicError, listing
-from mzic.results.evidence import Evidence
+from mzic.arrays import Floats, summing
+from mzic.diagnostics import assignments
+from mzic.diagnostics.finding import Finding
+from mzic.diagnostics.targets import Targets, errors_of
+from mzic.engine.variance import VARIANCES, FirstOrder
+from mzic.errors import MzicError, counted
+from mzic.formula.variables import Level
+from mzic.results.evidence import Evidence, Influence, covariance
+from mzic.sample.clusters import Clustering, Clusters, clusters_of, crossing, runs_of
+from mzic.sample.sample import Study
+
+_FEW = 10
+_CHANCE = 0.01
+"""For each other clustering that is tried."""
+_MATTERS = 1.15
+"""A standard error that should be this many times as large takes a 95% interval down to 91%."""
+_MOSTLY_SHARED = 0.2
+_AT_HAND = {"time": "visits in one period", "subject": "a subject's visits", "region": "a region's visits"}
 
 
-def influence(evidence: Evidence) -> Finding:
-    effect, clusters = evidence.root.equation.effect, evidence.clusters
-    squares = evidence.influence**2
-    if np.isnan(squares).any():
-        return pd.DataFrame(), []
-    variance = np.maximum(squares.sum(axis=0), 1e-300)
-    moved, visit = _largest_visits(evidence)
-    table = pd.DataFrame(
-        {
-            "cluster_share": squares.max(axis=0) / variance,
-            "cluster": [clusters.labels[g] for g in squares.argmax(axis=0)],
-            "visit_share": np.minimum(moved**2 / variance, 1),
-            "visit": [evidence.study.visits.describe(int(each)) for each in visit],
-        },
-        pd.Index(effect.names, name="term"),
-    )
-    # With few clusters one often has half the variance by chance; this is what chance gives once in 100 fits.
-    usual = max(special.betaincinv(0.5, (clusters.count - 1) / 2, 1 - 0.01 / clusters.count / effect.size), 0.5)
-    # Warnings are saved and handed on, so they say when and where, but never who.
-    study, warnings = evidence.study, []
-    regional = clusters.by_cell and len(study.data.regions) < len(study.data.subjects)
-    for what in ("cluster", "visit"):
-        shares = table[f"{what}_share"].to_numpy()
-        worst = int(shares.argmax())
-        where = f", {clusters.name} {table['cluster'].iloc[worst]}," * regional
-        if what == "visit":
-            where = f", at time {study.visits.when(int(visit[worst]))},"
-        if shares[worst] > usual:
-            warnings.append(
-                f"One {what}{where} drives {listing(table.index[shares > usual])}: it makes up most of the variance. "
-                'Check it for errors; fit.diagnostics().tables["influence"] names it.'
-            )
-    return table, warnings
+@frozen(eq=False)
+class _Remedy:
+    clustering: Clustering
+    hac: bool = False
+    definition: str = ""
+    """A line that the spec needs first."""
+
+    def __str__(self) -> str:
+        names = ", ".join(f'"{way.name}"' for way in self.clustering.ways)
+        argument = 'vcov="hac"' if self.hac else f"cluster={names if self.clustering.both is None else f'[{names}]'}"
+        return f"Add `{self.definition}` to the spec and use {argument}" if self.definition else f"Use {argument}"
 
 
-def _largest_visits(evidence: Evidence) -> tuple[Floats, Ints]:
-    """For each term, the most that leaving out one outcome of one visit would move it, and that visit."""
-    root, equation = evidence.root, evidence.root.equation
-    effect = equation.effect
-    inverse = solve_scaled(root.value_and_slope[1], np.eye(effect.size))
-    largest, where, terms = (
-        np.zeros(effect.size),
-        np.zeros(effect.size, dtype=np.int64),
-        np.arange(effect.size),
-    )
-    for k, columns in enumerate(effect.columns):
-        error, slope, places = (
-            root.error(k),
-            equation.scale.slope(root.removed(k)),
-            effect.places[:, k].ravel(),
-        )
-        # Only the visits with the largest terms in the equation or in J can be the answer.
-        size = np.abs(equation.instrument).sum(axis=0) * (np.abs(error) + slope * equation.exposure.any(axis=0))
-        size *= np.abs(columns) @ np.abs(inverse[places, places].reshape(len(equation.exposure), -1)).max(axis=0) ** 0.5
-        visits = np.argpartition(size, -min(len(size), 2_000))[-2_000:]
-        left, right = (
-            (each[:, visits].T[:, :, None] * columns[visits, None]).reshape(len(visits), -1)
-            for each in (equation.instrument, equation.exposure)
-        )
-        direction = left @ inverse[:, places].T
-        leverage = np.einsum("ij,ij->i", direction[:, places], right) * slope[visits]
-        moved = np.abs(direction * (error[visits] / np.maximum(1 - leverage, 1e-6))[:, None])
-        best = moved.argmax(axis=0)
-        better = moved[best, terms] > largest
-        largest[better], where[better] = moved[best, terms][better], visits[best[better]]
-    return largest, where
+@frozen(eq=False)
+class _Comparison:
+    """The fit's variance beside those under other clusters."""
 
+    evidence: Evidence
+    influence: Influence
+    targets: Targets
 
-def serial(evidence: Evidence) -> Finding:
-    """Between consecutive periods of one region or subject that lie in different clusters."""
-    residuals, rows, clusters = (
-        assignment_residuals(evidence),
-        evidence.study.assignments[0],
-        evidence.clusters,
-    )
-    if residuals is None or not clusters.holds(rows):
-        return pd.DataFrame(), []
-    unit = rows.region if rows.subjects is None else rows.subject
-    following = (np.diff(unit) == 0) & (np.diff(rows.period) == 1)
-    apart = following & (np.diff(clusters.of(rows)) != 0)
-    products = (residuals[:-1] * residuals[1:])[apart].sum(axis=1)
-    if not products.any():
-        return pd.DataFrame(), []
-    correlation = products.sum() / np.sqrt((residuals[:-1][apart] ** 2).sum() * (residuals[1:][apart] ** 2).sum())
-    table = pd.DataFrame({"pairs": len(products), "correlation": correlation}, ["lag 1"])
-    if correlation < 0.15 or products.sum() < 3.5 * np.linalg.norm(products):
-        return table, []
-    switches = following & (np.diff(evidence.study.assigned) != 0)
-    if switches.sum() < 3 * len(np.unique(unit)):
-        whose = "region" if rows.subjects is None else "subject"
-        remedy = f'Use cluster="{whose}", and read the result as a comparison of {whose}s.'
-        if evidence.study.unshared[0] < 1e-10:
-            remedy = "It is the same everywhere, so it cannot be told from anything else that changed at those times."
-        return table, [
-            f"Few assignments: the treatment seldom or never changes within a {whose}, so periods are not separate "
-            f"trials of it, and the intervals are too narrow. {remedy}"
-        ]
-    if evidence.options.variance.ordered:
-        return table, []
-    remedy = 'Add lag(treat) to `treat ~`, or use vcov="hac".'
-    if column := _holding_treatment(evidence, switches):
-        remedy = f'It changes only when {column} does: use cluster="{column}".'
-    elif (run := np.gcd.reduce(np.diff(np.unique(rows.period[1:][switches])), initial=0)) > 1:
-        remedy = (
-            f"It changes only every {run} periods: add a calendar column that numbers those runs, and cluster= by it."
-        )
-    return table, [
-        f"Serial correlation: treat - pi has a correlation of {correlation:.2f} from one period to the next, but the "
-        f"clusters treat periods as independent, so intervals may be too narrow. {remedy}"
-    ]
-
-
-def _holding_treatment(evidence: Evidence, switches: Bools) -> str | None:
-    """The calendar column of time alone, such as the week, with the longest runs in which treatment never changes."""
-    study, found = evidence.study, {}
-    rows, periods = study.assignments[0], study.timeline.periods
-    for name in study.data.calendar.names:
+    def errors(self, remedy: _Remedy) -> Floats | None:
+        """The standard errors that following it would give, if it can give any."""
+        vcov = "hac" if remedy.hac else "sandwich" if self.evidence.options.vcov == "sandwich" else "jackknife"
+        if remedy.clustering.count <= max(self.evidence.root.equation.effect.places[:, 0].size, 2):
+            return None
         with suppress(MzicError):
-            values = pd.factorize(study.data.calendar.values(name))[0]
-            by_period = values.reshape(-1, periods).max(axis=0)
-            changes = np.diff(values[rows.cell]) != 0
-            runs = 1 + np.count_nonzero(np.diff(by_period))
-            in_runs = (values[rows.cell] == by_period[rows.period]).all() and runs == len(set(by_period))
-            if in_runs and 3 <= runs < periods and not (switches & ~changes).any():
-                found[name] = runs
-    return min(found, key=found.__getitem__, default=None)
+            weights, found = self.targets.weights, covariance(self.influence, remedy.clustering, VARIANCES[vcov])
+            return errors_of(weights, found)
+        return None
+
+    def quoted(self, remedy: _Remedy, among: Floats | None = None) -> tuple[float, str]:
+        """The most that it would raise one of these standard errors, and that in a sentence."""
+        if (errors := self.errors(remedy)) is None:
+            return 0, ""
+        ratios = errors / self.targets.errors * (1 if among is None else among)
+        worst = int(np.argmax(ratios))
+        name = self.targets.names[worst].replace(" ratio ", " log ratio ")
+        return ratios[
+            worst
+        ], f" The standard error of {name} would be {errors[worst]:.2g}, not {self.targets.errors[worst]:.2g}."
+
+    def excess(self, other: Clusters, chance: float) -> tuple[Floats, bool]:
+        """Which targets' scores are correlated within these clusters; and whether the fit's own are needed too.
+
+        If the intersections of the two clusterings are independent, the variance under `other` is about a multiple
+        of chi-squared, whose degrees of freedom follow from the intersections' sizes.
+        """
+        study, own = self.evidence.study, self.evidence.clusters
+        pairs, variance = crossing(study, own, other), FirstOrder(not self.evidence.options.method.orthogonal)
+        if pairs.clusters.count == other.count:
+            return np.zeros(len(self.targets.names)), False
+        scores = self.influence(own if pairs.clusters.count == own.count else pairs.clusters, variance)
+        scores = (scores[pairs.first] if pairs.clusters.count == own.count else scores) @ self.targets.weights.T
+        by_own, by_other = summing(pairs.first, len(own)), summing(pairs.second, len(other))
+        squares = scores**2
+        within, ours, theirs = squares.sum(axis=0), *(((each @ scores) ** 2).sum(axis=0) for each in (by_own, by_other))
+        theirs *= other.count / max(other.count - 1, 1)
+        spread = ((by_other @ squares) ** 2).sum(axis=0) - (squares**2).sum(axis=0)
+        freedom = np.maximum(within**2 / np.maximum(spread, 1e-300) - 1, 1)
+        beyond_chance = special.chdtrc(freedom, freedom * theirs / within) < chance * self.targets.shares
+        found = beyond_chance & (ours + theirs - within > _MATTERS**2 * ours)
+        return found.astype(float), bool((ours - within > (_MATTERS**2 - 1) * theirs)[found].any())
+
+
+def clusters(evidence: Evidence, influence: Influence, targets: Targets) -> Finding:
+    """At most one warning: first of a design that the clusters cut through, then of what the scores show."""
+    table, lasting = _serial(evidence)
+    if np.isnan(targets.errors).any():
+        return Finding([], table)
+    comparison = _Comparison(evidence, influence, targets)
+    warning = _by_design(comparison, lasting) or _in_scores(comparison, lasting)
+    return Finding([warning] if warning else [], table)
+
+
+def few_clusters(evidence: Evidence) -> Finding:
+    size, fewest = evidence.root.equation.effect.size, min(evidence.clustering.ways, key=lambda way: way.count)
+    warning = (
+        f"Only few clusters: cluster={fewest.name!r} gives {counted(fewest.count, 'cluster')}, for "
+        f"{counted(size, 'term')}. The intervals are rough."
+    )
+    return Finding([warning] * (fewest.count <= max(size, _FEW - 1)))
+
+
+def _serial(evidence: Evidence) -> tuple[pd.DataFrame, bool]:
+    """The correlation of treat - pi between consecutive periods in different clusters, and whether it is clear."""
+    rows, apart = evidence.study.assignments[0], assignments.following(evidence.study)
+    for way in evidence.clustering.ways:
+        apart = apart & (np.diff(way.of(rows)) != 0) if way.holds(rows) else apart & False
+    products, correlation = assignments.serial_products(evidence, apart)
+    if not products.any():
+        return pd.DataFrame(), False
+    table = pd.DataFrame({"pairs": len(products), "correlation": correlation}, ["lag 1"])
+    return table, bool(correlation > 0.15 and products.sum() > 3.5 * np.linalg.norm(products))
+
+
+def _by_design(comparison: _Comparison, lasting: bool) -> str | None:
+    evidence = comparison.evidence
+    study, ways, unit = evidence.study, evidence.clustering.ways, assignments.unit_name(evidence.study)
+
+    def advice(remedy: _Remedy) -> str:
+        return f"{comparison.quoted(remedy)[1]} {remedy}"
+
+    if all(shared := [_shared_assignment(study, way) for way in ways]):
+        remedy = _Remedy(Clustering.named(study, ["time" if study.timeline.periods > 1 else "region"]))
+        return (
+            f"Shared assignments: {shared[0]}, but cluster={ways[0].name!r} counts the shared shocks there as "
+            f"independent, so intervals may be too narrow.{advice(remedy)}."
+        )
+    if not lasting:
+        return None
+    switches = assignments.switches(study)
+    if switches.sum() < 3 * len(np.unique(assignments.units(study))):
+        ending = " It is the same everywhere, so it cannot be told from anything else that changed at those times."
+        if study.unshared[0] > 1e-10:
+            ending = (
+                f"{advice(_Remedy(Clustering.named(study, [unit])))}, and read the result as a comparison of {unit}s."
+            )
+        return (
+            f"Few assignments: the treatment seldom or never changes within a {unit}, so periods are not separate "
+            f"trials of it, and the intervals are too narrow.{ending}"
+        )
+    changes = np.unique(study.assignments[0].period[1:][switches])
+    if column := assignments.holding_column(study):
+        when, remedy = f"when {column} does", _Remedy(Clustering.named(study, [column]))
+    elif (length := int(np.gcd.reduce(np.diff(changes), initial=0))) > 1:
+        when, remedy = f"every {length} periods", _runs(study, length, int(changes[0]) % length)
+    else:
+        return None
+    return (
+        f"Long assignments: the treatment changes only {when}, but the clusters count the periods between as "
+        f"independent, so intervals may be too narrow.{advice(remedy)}."
+    )
+
+
+def _runs(study: Study, length: int, first: int = 0) -> _Remedy:
+    definition = f"run = floor((time - {first + 1}) / {length})"
+    return _Remedy(Clustering((runs_of(study, length, first),)), definition=definition)
+
+
+def _in_scores(comparison: _Comparison, lasting: bool) -> str | None:
+    evidence, found = comparison.evidence, []
+    for between, other, remedy in _alternatives(evidence):
+        # A treatment that lasts is evidence already.
+        among, both = comparison.excess(other, _CHANCE * (2 if lasting else 1))
+        if among.any():
+            if both and not remedy.hac:
+                two_way = Clustering.of(evidence.study, evidence.clusters, *remedy.clustering.ways)
+                remedy = evolve(remedy, clustering=two_way)
+            found.append((*comparison.quoted(remedy, among), between, remedy))
+    largest = max((each[0] for each in found), default=0)
+    if largest < _MATTERS:
+        return None
+    # The plainer remedies come first, and one of them will do unless a later one finds clearly more.
+    _, errors, between, remedy = next(each for each in found if each[0] >= max(largest / _MATTERS**2, _MATTERS))
+    return (
+        f"Dependence: {between} are not independent, though the clusters take them to be, so intervals may be too "
+        f"narrow.{errors} {remedy}."
+        + " The treatment tends to stay as it was, so lag(treat) in `treat ~` may do as well."
+        * lasting
+    )
+
+
+def _alternatives(evidence: Evidence) -> Iterator[tuple[str, Clusters, _Remedy]]:
+    """What might depend on each other, the clusters in which that would show, and what to do if it does."""
+    study, own, taken = evidence.study, evidence.clusters, [way.name for way in evidence.clustering.ways]
+    periods, at_hand = study.timeline.periods, {}
+    for name, between in _AT_HAND.items():
+        with suppress(MzicError):
+            at_hand[name] = clusters_of(study, name)
+            if name not in taken and at_hand[name].count > 2:
+                yield between, at_hand[name], _Remedy(Clustering((at_hand[name],)))
+    length = int(np.ceil(1.3 * np.sqrt(periods)))
+    if periods < 4 * length or evidence.options.variance.ordered:
+        return
+    runs = _runs(study, length)
+    in_time = _Remedy(evidence.clustering, hac=True) if own.in_time and len(taken) == 1 else runs
+    yield "nearby periods", runs.clustering.ways[0], in_time
+    if "region" in at_hand and (regions := at_hand["region"]).count > 1 and own.in_time and "region" not in taken:
+        # Runs within regions are many, so they show lasting shocks sooner than the regions themselves do.
+        remedy = _Remedy(Clustering((regions,))) if regions.count >= _FEW else in_time
+        yield "a region's nearby periods", crossing(study, regions, runs.clustering.ways[0]).clusters, remedy
+
+
+def _shared_assignment(study: Study, clusters: Clusters) -> str | None:
+    """How the clusters cut through subjects who got their treatment together, if they do."""
+    in_period, in_cell = study.unshared
+    inside = study.at_risk > 0
+    if clusters.by_cell:
+        period = np.flatnonzero(inside) % study.timeline.periods
+        of_period = np.zeros(study.timeline.periods)
+        of_period[period] = clusters.member[inside]
+        if (of_period[period] == clusters.member[inside]).all():
+            return None
+    if in_period < _MOSTLY_SHARED:
+        return "in each period the treatment is the same for all, or nearly all"
+    if clusters.by_cell or study.at_risk.max() < 2:
+        return None
+    if in_cell < _MOSTLY_SHARED:
+        return "in each region and period the treatment is the same for all, or nearly all"
+    on_calendar = any(leaf.level is Level.CALENDAR for leaf in study.bound.treat.leaves)
+    return "the treatment depends on the calendar, which subjects share" if on_calendar else None

@@ -3,39 +3,25 @@
 import numpy as np
 import pandas as pd
 
-from mzic.arrays import Floats
 from mzic.backends.nuisances import Propensity
+from mzic.diagnostics import assignments
+from mzic.diagnostics.assignments import rows_name
+from mzic.diagnostics.finding import Finding
 from mzic.errors import listing
 from mzic.results.evidence import Evidence
-
-Finding = tuple[pd.DataFrame, list[str]]
 
 _RARE = 0.05
 _FEW = 20
 
 
-def unit(evidence: Evidence) -> str:
-    return "region-periods" if evidence.study.bound.regional else "subject-periods"
-
-
-def assignment_residuals(evidence: Evidence) -> Floats | None:
-    """treat - pi at the rows where treatment is assigned, by block."""
-    study, propensity = evidence.study, evidence.learned.get("treat")
-    if not isinstance(propensity, Propensity):
-        return None
-    assigned = study.assigned[:, None]
-    observed = assigned if study.bound.kind == "dose" else assigned == np.arange(1, len(study.arms))
-    return np.asarray(observed - propensity.assigned)
-
-
 def arms(evidence: Evidence) -> Finding:
     study, propensity = evidence.study, evidence.learned.get("treat")
-    weights, residuals = study.assignments[1], assignment_residuals(evidence)
+    weights, residuals = study.assignments[1], assignments.residuals(evidence)
     if study.bound.kind == "dose":
         left = np.nan if residuals is None else float(residuals.var() / study.assigned.var())
         table = pd.DataFrame({"rows": len(weights), "sd": study.assigned.std(), "unexplained": left}, ["dose"])
-        warning = f"`treat ~` explains all but {left:.1%} of the dose's variance, so little is left to learn from."
-        return table, [warning] * (left < _RARE)
+        warning = f"Poor overlap: `treat ~` explains all but {left:.1%} of the dose's variance."
+        return Finding([warning] * (left < _RARE), table)
 
     rows, warnings = {}, []
     for arm in range(len(study.arms)):
@@ -49,7 +35,7 @@ def arms(evidence: Evidence) -> Finding:
         }
         if share < _RARE:
             warnings.append(
-                f"Rare treatment: {name} in only {share:.1%} of {unit(evidence)} ({int(inside.sum()):,}). The "
+                f"Rare treatment: {name} in only {share:.1%} of {rows_name(study)} ({int(inside.sum()):,}). The "
                 "estimates rest on those few, and intervals may be too narrow. Try a milder threshold or fewer terms."
             )
         if isinstance(propensity, Propensity):
@@ -63,10 +49,10 @@ def arms(evidence: Evidence) -> Finding:
             }
             if arm and certain > 0.25:
                 warnings.append(
-                    f"Poor overlap: {certain:.0%} of the {unit(evidence)} with {name} were all but certain to have "
+                    f"Poor overlap: {certain:.0%} of the {rows_name(study)} with {name} were all but certain to have "
                     "it. They have nothing to be compared with, so the effect there is extrapolated."
                 )
-    return pd.DataFrame.from_dict(rows, orient="index"), warnings
+    return Finding(warnings, pd.DataFrame.from_dict(rows, orient="index"))
 
 
 def information(evidence: Evidence) -> Finding:
@@ -88,7 +74,7 @@ def information(evidence: Evidence) -> Finding:
     table = pd.DataFrame({"treated": treated, "effective": effective}, pd.Index(effect.names, name="term"))
     thin = np.minimum(effective, treated) < _FEW
     warning = (
-        f"Little information: in effect fewer than {_FEW} {unit(evidence)} inform {listing(effect.named(thin))}. "
+        f"Little information: in effect fewer than {_FEW} {rows_name(study)} inform {listing(effect.named(thin))}. "
         "Intervals from so few are unreliable. Drop or share those terms."
     )
-    return table, [warning] * bool(thin.any())
+    return Finding([warning] * bool(thin.any()), table)

@@ -14,6 +14,11 @@ class Estimator:
     rests_on: tuple[str, ...] = ()
     """The nuisances whose estimation the variance cannot ignore."""
 
+    @property
+    def orthogonal(self) -> bool:
+        """Whether small errors in a nuisance leave the equation alone, as they do when it is doubly robust."""
+        return {"treat", "outcome"} <= set(self.needs)
+
 
 ESTIMATORS = {
     "dr": Estimator("doubly robust", ("treat", "visit", "outcome")),

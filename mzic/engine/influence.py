@@ -66,10 +66,11 @@ def cluster_influence(
         growth = np.einsum("gjj->gj", inflation)
         if (alone := np.abs(growth.sum(axis=1)) > 1e7).any():
             g = int(np.argmax(alone))
+            which = f"cluster {labels[some.start + g]}" if labels else "one cluster"
             terms = effect.named(np.abs(growth[g]) > np.abs(growth[g]).max() / 100)
             raise EstimationError(
                 f"too few clusters for the variance of {listing(terms)}: all that is known of it comes from "
-                f"cluster {labels[some.start + g]}. Drop or share it in `effect ~`, or choose a finer cluster=."
+                f"{which}. Drop or share it in `effect ~`, or choose a finer cluster=."
             )
         if leave_out:
             result[some] = np.einsum("gjk,gk->gj", inflation, result[some])

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+from attrs import frozen
 
-from mzic.arrays import Floats, Ints
+from mzic.arrays import Floats, Ints, solve_scaled
 from mzic.engine.equation import Evaluation
 from mzic.engine.influence import cluster_influence
 
@@ -14,6 +15,7 @@ class Sandwich:
 
     corrected = False
     ordered = False
+    reported = True
 
     def influence(self, root: Evaluation, sums: Floats, cluster: Ints, labels: Sequence[str]) -> Floats:
         return cluster_influence(root, sums, cluster, labels, leave_out=self.corrected)
@@ -37,6 +39,17 @@ class Jackknife(Sandwich):
 
     def describe(self, clusters: int) -> str:
         return f"jackknife; Student quantiles, {self.freedom(clusters):,.0f} df"
+
+
+@frozen
+class FirstOrder(Sandwich):
+    """J^-1 U_g alone, which is quick. The diagnostics use it to compare clusterings."""
+
+    corrected: bool
+    reported = False
+
+    def influence(self, root: Evaluation, sums: Floats, cluster: Ints, labels: Sequence[str]) -> Floats:
+        return sums @ solve_scaled(root.value_and_slope[1], np.eye(sums.shape[1])).T
 
 
 class Hac(Jackknife):
@@ -77,6 +90,15 @@ class Hac(Jackknife):
 
     def _window(self, clusters: int) -> int:
         return int(min(np.ceil(1.3 * np.sqrt(clusters)), clusters))
+
+
+def two_way(first: Floats, second: Floats, both: Floats) -> Floats:
+    """V1 + V2 - V12 from the covariances under two clusterings and their intersections, less any negative part."""
+    total = first + second - both
+    if not np.isfinite(total).all():
+        return total
+    values, vectors = np.linalg.eigh(total)
+    return np.asarray(total - (vectors * np.minimum(values, 0)) @ vectors.T)
 
 
 VARIANCES = {"jackknife": Jackknife(), "sandwich": Sandwich(), "hac": Hac()}

@@ -1,5 +1,6 @@
 """Syntax trees to variables: looks names up, and checks that numbers and labels are used as such."""
 
+import re
 from itertools import pairwise
 from typing import Protocol
 
@@ -9,8 +10,9 @@ from mzic.errors import suggestion
 from mzic.formula.parser import COMPARISONS
 from mzic.formula.spec import Spec
 from mzic.formula.syntax import HISTORY, Call, Chain, Name, Node, Number, Prefix, Text, number_label
-from mzic.formula.variables import Constant, Level, Named, Operation, Point, Variable, alike, inherited
+from mzic.formula.variables import Constant, Level, Named, Operation, Point, Variable, alike, inherited, kind_of
 
+_DATE = re.compile(r"[12]\d{3}([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2[12]\d{3}|\d\d?/\d\d?/\d\d")
 _TRUTH = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 
 
@@ -24,10 +26,14 @@ class Source(Protocol):
 
 
 class Binder:
-    """`within` is the definition being read: there, its own name means the column."""
+    """Turns syntax trees into variables. `within` is the definition being read: there, its own name means the column.
 
-    def __init__(self, spec: Spec, source: Source) -> None:
-        self._spec, self._source = spec, source
+    Args:
+        blank_treatment: The value that `treat` takes where it is missing, if that is allowed.
+    """
+
+    def __init__(self, spec: Spec, source: Source, blank_treatment: float | None = None) -> None:
+        self._spec, self._source, self._blank_treatment = spec, source, blank_treatment
         self._bound: dict[tuple[Node, str | None], Variable] = {}
         self._defined: dict[str, Variable] = {}
 
@@ -79,10 +85,9 @@ class Binder:
         match node:
             case Number():
                 return Constant(value=node.value)
-            case Name() if node.name != within and node.name in self._spec.definitions:
+            case Name() if node.name != within and node.name in (*self._spec.definitions, "treat"):
                 if node.name not in self._defined:
-                    body = self.variable(self._spec.definitions[node.name].body, node.name)
-                    self._defined[node.name] = Named(name=node.name, **alike(body))
+                    self._defined[node.name] = self._definition(node)
                 return self._defined[node.name]
             case Name():
                 return self._source.column(node)
@@ -93,11 +98,27 @@ class Binder:
                 pairs = zip(node.operators, pairwise(node.operands), strict=True)
                 tests = [self._comparison(operator, *pair, within) for operator, pair in pairs]
                 return tests[0] if len(tests) == 1 else _operation(("and",) * (len(tests) - 1), *tests)
+            case Chain() if _DATE.fullmatch(written := node.span.line[node.span.start : node.span.stop]):
+                raise node.span.error(
+                    f"{written} looks like a date, but would be read as arithmetic. Mark the periods that you mean "
+                    "in a 0/1 column, or put spaces around the signs if it is arithmetic."
+                )
             case Chain():
                 return _operation(node.operators, *(self.number(each, within) for each in node.operands))
             case Call():
                 return self._call(node, within)
         raise node.span.error("text can only be compared with a column. For a column's name, use `backticks`.")
+
+    def _definition(self, name: Name) -> Variable:
+        """Without a definition, `treat` is the column of that name."""
+        definition = self._spec.definitions.get(name.name)
+        body = self._source.column(name) if definition is None else self.variable(definition.body, name.name)
+        if name.name == "treat" and self._blank_treatment is not None:
+            fields = inherited(body, Constant(value=self._blank_treatment)) | kind_of(body)
+            body = Operation(steps=("coalesce",), **fields)
+        elif definition is None:
+            return body
+        return Named(name=name.name, **alike(body))
 
     def _call(self, call: Call, within: str | None) -> Variable:
         if call.function in HISTORY:

@@ -1,5 +1,7 @@
 """A design matrix kept in two parts, since most of its columns depend on region and period alone."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
@@ -31,6 +33,19 @@ class Design:
         mostly_zero = calendar.shape[1] > 100 and np.count_nonzero(calendar) < calendar.size / 10
         return cls(sparse.csr_array(calendar) if mostly_zero else calendar, cell, own, on_calendar, centre)
 
+    @classmethod
+    def beside(cls, designs: Sequence["Design"]) -> "Design":
+        """The columns of several designs of the same rows."""
+        calendars = [design.calendar for design in designs]
+        dense = all(isinstance(each, np.ndarray) for each in calendars)
+        return cls(
+            np.hstack(calendars) if dense else sparse.hstack([sparse.csr_array(each) for each in calendars], "csr"),
+            designs[0].cell,
+            np.hstack([design.own for design in designs]),
+            np.concatenate([design.on_calendar for design in designs]),
+            np.concatenate([design.centre for design in designs]),
+        )
+
     def __len__(self) -> int:
         return len(self.cell)
 
@@ -50,6 +65,10 @@ class Design:
     def total(self, weights: Floats) -> Floats:
         """X'w."""
         return self._join(self.calendar.T @ self._by_cell(weights), weights @ self.own)
+
+    def squares(self, weights: Floats) -> Floats:
+        """The diagonal of X' W X."""
+        return self._join((self.calendar * self.calendar).T @ self._by_cell(weights), weights @ self.own**2)
 
     def cross(self, columns: Floats, weights: Floats) -> Floats:
         """X' W Z, for dense columns Z."""

@@ -10,7 +10,7 @@ from attrs import evolve, frozen
 from mzic.arrays import Floats
 from mzic.formula.binding import Binder
 from mzic.formula.splines import Spline
-from mzic.formula.syntax import SMOOTHS, Call, Name, Node, Number, number_label
+from mzic.formula.syntax import NOWHERE, SMOOTHS, Call, Name, Node, Number, Text, number_label
 from mzic.formula.variables import Level, Variable, inherited
 
 MAX_KNOTS = 200
@@ -52,7 +52,7 @@ class Factor:
     def learn(self, values: Sequence[Floats], *, penalised: bool) -> "Factor":
         if self.knots:
             return evolve(self, splines=tuple(Spline.through(v, self.knots, penalised=penalised) for v in values))
-        return evolve(self, levels=np.unique(values[0])) if self.categorical else self
+        return evolve(self, levels=self.variables[0].ordered(np.unique(values[0]))) if self.categorical else self
 
     @property
     def width(self) -> int:
@@ -103,6 +103,11 @@ def _title(node: Node) -> str:
 
 def label(variable: Variable, value: float) -> str:
     return number_label(value) if variable.labels is None else variable.labels[int(value)]
+
+
+def literal(variable: Variable, value: float) -> str:
+    """A value as a spec would write it."""
+    return number_label(value) if variable.labels is None else str(Text(NOWHERE, label(variable, value)))
 
 
 def crossed(blocks: Sequence[Floats]) -> Floats:

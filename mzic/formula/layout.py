@@ -1,6 +1,6 @@
 """A formula's columns: which there are, in what order, and their values at any rows."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise, product
 from math import prod
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from attrs import evolve, frozen
 
-from mzic.arrays import CHUNK, Bools, Floats, chunks
+from mzic.arrays import CHUNK, Bools, Floats, Ints, chunks
 from mzic.formula.factors import Factor, crossed
 from mzic.formula.spec import Statement
 from mzic.formula.syntax import Node, is_word
@@ -52,6 +52,8 @@ class Block:
 @frozen(eq=False)
 class Layout:
     blocks: tuple[Block, ...]
+    restore: Floats | None = None
+    """If the columns were conditioned, the matrix that takes their coefficients to those of the formula as written."""
 
     @cached_property
     def slices(self) -> list[slice]:
@@ -87,7 +89,13 @@ class Layout:
         return self.each_column(lambda block: any(factor.knots for factor in block.factors))
 
     def only(self, keep: Callable[[Block], bool]) -> "Layout":
-        return Layout(tuple(filter(keep, self.blocks)))
+        kept = self.each_column(keep)
+        return Layout(tuple(filter(keep, self.blocks)), None if self.restore is None else self.restore[kept][:, kept])
+
+    @property
+    def as_written(self) -> Floats:
+        """`restore`, or the identity."""
+        return np.eye(self.width) if self.restore is None else self.restore
 
     def matrix(self, read: Reader, count: int, keep: Callable[[Factor], bool] = lambda _: True) -> Floats:
         """The columns at `count` rows. A factor that is not kept counts as 1."""
@@ -116,6 +124,15 @@ class Layout:
                     parts = [penalty if each is smooth else np.ones(each.width) for each in block.factors]
                     rows[-1][place] = crossed([part[None] for part in parts])[0]
         return np.reshape(rows, (len(rows), self.width))
+
+
+def restoring(layouts: Iterable[tuple[Layout, Ints]], size: int) -> Floats:
+    """`Layout.as_written` for `size` coefficients, given each layout's places among them by category (-1 for none)."""
+    matrix = np.eye(size + 1)
+    for layout, places in layouts:
+        for each in places:
+            matrix[np.ix_(each, each)] = layout.as_written
+    return matrix[:-1, :-1]
 
 
 def lay_out(formula: Statement, factors: Mapping[Node, Factor], categories: int = 1) -> Layout:

@@ -1,7 +1,7 @@
 """A parsed spec: its definitions and formulas, with every check that needs no data."""
 
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
@@ -47,15 +47,27 @@ class Spec:
     @property
     def unused(self) -> list[str]:
         """The definitions that neither the treatment nor any formula reaches."""
-        used, waiting = {"treat"}, [*self.formulas.values(), *filter(None, [self.definitions.get("treat")])]
-        while waiting:
-            names = {node.name for node in waiting.pop().body.walk() if isinstance(node, Name)} - used
-            used |= names
-            waiting += [self.definitions[name] for name in names if name in self.definitions]
+        used = {within for _, within in self.reached(self.formulas)}
         return [name for name in self.definitions if name not in used]
+
+    def reached(self, roles: Iterable[str]) -> list[tuple[Node, str | None]]:
+        """These formulas' factors, then the definitions that they or the treatment use, each with its name."""
+        factors = (node for role in roles for term in self.formulas[role].terms for node in term)
+        found: list[tuple[Node, str | None]] = [(node, None) for node in dict.fromkeys(factors)]
+        waiting, used = ["treat", *(name for node, _ in found for name in names_in(node))], set()
+        while waiting:
+            if (name := waiting.pop(0)) in self.definitions and name not in used:
+                used.add(name)
+                found.append((self.definitions[name].body, name))
+                waiting += names_in(self.definitions[name].body)
+        return found
 
     def __or__(self, other: "Spec") -> "Spec":
         return Spec({**self.definitions, **other.definitions}, {**self.formulas, **other.formulas})
+
+
+def names_in(node: Node) -> list[str]:
+    return [each.name for each in node.walk() if isinstance(each, Name)]
 
 
 def parse(*texts: str) -> Spec:

@@ -23,6 +23,10 @@ class Span:
         return SpecError(f"line {self.number}: {message}\n    {shown}\n    {caret}")
 
 
+NOWHERE = Span(0, "", 0, 0)
+"""The place of what stands on no line of the spec."""
+
+
 @frozen(cache_hash=True)
 class Node:
     """Nodes are equal when they say the same thing, wherever they were written."""
@@ -145,11 +149,16 @@ HISTORY = {
     "past_sum": Signature("past_sum(e, window=, default=)", 1, 1, ("window", "default"), 1),
     "past_count": Signature("past_count(window=, default=)", 0, 0, ("window", "default"), 1),
     "gap": Signature("gap(default=)", 0, 0, ("default",)),
+    "region_mean": Signature("region_mean(e, window=1, default=)", 1, 1, ("window", "default"), 1),
+    "region_rate": Signature("region_rate(window=1, default=)", 0, 0, ("window", "default"), 1),
 }
 SMOOTHS = {name: Signature(f"{name}(x, ..., k=, by=), of up to 3 variables", 1, 3, ("k", "by")) for name in ("s", "te")}
 TREATMENTS = {name: Signature(f"{name}(x, reference=)", 1, 1, ("reference",), 1) for name in ("dose", "levels")}
 FUNCTIONS = {
-    **{name: Signature(f"{name}(x)", 1, 1) for name in ("log", "log1p", "exp", "sqrt", "abs", "I", "C", "factor")},
+    **{
+        name: Signature(f"{name}(x)", 1, 1)
+        for name in ("log", "log1p", "exp", "sqrt", "abs", "floor", "I", "C", "factor")
+    },
     **{name: Signature(f"{name}(a, b, ...)", 2, 50) for name in ("min", "max")},
     "where": Signature("where(condition, if_true, if_false)", 3, 3),
     **HISTORY,

@@ -43,11 +43,18 @@ class Variable:
     categorical: bool = False
     labels: tuple[str, ...] | None = None
     """None for numbers, even those used as categories."""
+    order: tuple[float, ...] = ()
+    """The declared order of numbers, for when they are used as categories."""
     operands: tuple["Variable", ...] = ()
     """What it is computed from in the same period."""
 
     def compute(self, rows: Any) -> Floats:
         raise NotImplementedError
+
+    def ordered(self, values: Floats) -> Floats:
+        """Distinct, sorted values in the declared order. Any that it lacks come last."""
+        rank = {value: place for place, value in enumerate(self.order)}
+        return values[np.argsort([rank.get(value, len(rank)) for value in values], kind="stable")] if rank else values
 
     @cached_property
     def parts(self) -> tuple["Variable", ...]:
@@ -109,6 +116,8 @@ OPERATIONS: dict[str, Callable[..., Floats]] = {
     "exp": np.exp,
     "sqrt": np.sqrt,
     "abs": np.abs,
+    "floor": np.floor,
+    "coalesce": lambda a, b: np.asarray(np.where(np.isnan(a), b, a)),
     "I": lambda a: a,
     "where": lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test != 0, a, b)),
 }
@@ -142,7 +151,12 @@ def inherited(*operands: Variable) -> dict[str, Any]:
 
 def alike(operand: Variable, *, categorical: bool = False) -> dict[str, Any]:
     """The fields of a variable that takes the same values as this one."""
-    return inherited(operand) | {"categorical": categorical or operand.categorical, "labels": operand.labels}
+    return inherited(operand) | kind_of(operand) | {"categorical": categorical or operand.categorical}
+
+
+def kind_of(variable: Variable) -> dict[str, Any]:
+    """The fields that say whether it holds numbers or labels, and in what order."""
+    return {"categorical": variable.categorical, "labels": variable.labels, "order": variable.order}
 
 
 @frozen

@@ -53,8 +53,12 @@ def contrasts(record: Record, groups: Groups, at: Mapping[str, Any]) -> tuple[pd
     for name in at:
         if not spelled[name]:
             raise SpecError(f"at= names {name!r}, which does not modify the effect. {suggestion(name, known)}")
+    if len(set(spelled.values())) < len(spelled):
+        raise SpecError(f"at= sets one variable twice, among {listing(map(repr, at))}. Keep one spelling.")
     keys, rows = [], []
     for (group, averages, blocks), values in product(groups, product(*listed.values())):
+        if both := [name for name in group if find(name, known) in spelled.values()]:
+            raise SpecError(f"{both[0]} is in both at= and by=, so the rows would not be what they say. Keep one.")
         varied = dict(zip(listed, values, strict=True))
         given = {spelled[n]: _coded(n, known[spelled[n]], value) for n, value in {**at, **varied}.items()}
         for quantity in record.quantities:

@@ -10,32 +10,49 @@ from mzic.arrays import Floats
 from mzic.backends.nuisances import Learned
 from mzic.engine.effect import Effect
 from mzic.engine.equation import Evaluation
+from mzic.engine.variance import Sandwich, two_way
 from mzic.formula.layout import Layout
 from mzic.options import Options
-from mzic.sample.clusters import Clusters
+from mzic.sample.clusters import Clustering, Clusters
 from mzic.sample.inputs import Inputs
 from mzic.sample.sample import Study
 
 if TYPE_CHECKING:
     from mzic.fit import Fit
 
+Influence = Callable[[Clusters, Sandwich], Floats]
+"""How far each cluster moves some estimates, clusters by terms, under any clustering and variance method."""
+
 
 @frozen(eq=False)
 class Evidence:
     study: Study
-    clusters: Clusters
+    clustering: Clustering
     learned: Mapping[str, Learned]
     layout: Layout
     root: Evaluation
-    influence: Floats
-    """Clusters by terms."""
+    influence: Influence
     options: Options
     again: Callable[[Study], "Fit"]
     """Fits the same model to other outcomes, with the same propensity and weights."""
 
+    @property
+    def clusters(self) -> Clusters:
+        return self.clustering.ways[0]
+
+    def covariance(self, influence: Influence) -> Floats:
+        return covariance(influence, self.clustering, self.options.variance)
+
+
+def covariance(influence: Influence, clustering: Clustering, variance: Sandwich) -> Floats:
+    first, *others = (variance.covariance(influence(way, variance)) for way in clustering.ways)
+    if clustering.both is None:
+        return first
+    return two_way(first, others[0], variance.covariance(influence(clustering.both, variance)))
+
 
 def effect_design(study: Study) -> tuple[Layout, Effect]:
-    inputs, categories = Inputs.of(study, "effect", study.visits), study.data.categories
+    inputs, categories = Inputs.of(study, "effect", study.visits).conditioned(), study.data.categories
     layout = inputs.layout
     if layout.per_category:
         columns = [evolve(inputs, category=k).matrix() for k in range(len(categories))]

@@ -22,6 +22,12 @@ def wald_test(record: Record, hypotheses: Sequence[str]) -> pd.Series:
     if not distinct.any() or independent(rows @ rows.T).sum() > distinct.sum():
         raise SpecError("the hypotheses contradict each other, or say nothing about any coefficient.")
     weights, constants = rows[distinct, :-1], rows[distinct, -1]
+    if record.restore is not None:
+        weights = weights @ record.restore
+        if len(weights) > 1:
+            # The same hypothesis, in constraints that are not nearly parallel.
+            basis, triangle = np.linalg.qr(weights.T)
+            weights, constants = basis.T, np.linalg.solve(triangle.T, constants)
     gaps, covariance, count = (
         weights @ record.estimates + constants,
         weights @ record.covariance @ weights.T,

@@ -1,6 +1,7 @@
 """All that a fit says without its data."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from attrs import field, frozen
 
 import mzic
 from mzic.arrays import Floats, Ints
-from mzic.formula.layout import Layout
+from mzic.formula.layout import Layout, restoring
 from mzic.results.evidence import Evidence, name_terms
 
 
@@ -58,16 +59,30 @@ class Record:
     counts: Mapping[str, int]
     versions: Mapping[str, str]
     notes: tuple[str, ...]
-    cautions: tuple[str, ...]
 
     @property
     def ratios(self) -> bool:
         return self.settings["scale"] == "ratio"
 
+    @cached_property
+    def restore(self) -> Floats | None:
+        """If a formula was conditioned, the matrix from `estimates` to the coefficients of its terms as written."""
+        if all(layout.restore is None for layout in self.layouts.values()):
+            return None
+        addends = (each for quantity in self.quantities for each in quantity.addends)
+        return restoring(((self.layouts[each.formula], each.places) for each in addends), len(self.names))
 
-def record_of(evidence: Evidence, spec: str, notes: list[str], cautions: list[str]) -> Record:
+    @cached_property
+    def as_written(self) -> tuple[Floats, Floats]:
+        """The coefficients that a user sees, and their covariance."""
+        if self.restore is None:
+            return self.estimates, self.covariance
+        return self.restore @ self.estimates, self.restore @ self.covariance @ self.restore.T
+
+
+def record_of(evidence: Evidence, spec: str, notes: list[str]) -> Record:
     study, options, equation = evidence.study, evidence.options, evidence.root.equation
-    places, clusters, kind = equation.effect.places, evidence.clusters, study.bound.kind
+    places, clusters, kind = equation.effect.places, evidence.clustering, study.bound.kind
     at_risk = study.at_risk.reshape(-1, study.timeline.periods)
     counts = {
         "subjects": np.count_nonzero(np.bincount(study.spells.subject)),
@@ -94,7 +109,7 @@ def record_of(evidence: Evidence, spec: str, notes: list[str], cautions: list[st
         names=tuple(equation.effect.names),
         terms=tuple(name_terms(evidence.layout, study.data.categories)[1] * len(places)),
         estimates=evidence.root.psi,
-        covariance=options.variance.covariance(evidence.influence),
+        covariance=evidence.covariance(evidence.influence),
         freedom=options.variance.freedom(clusters.count),
         constant=_constant(evidence),
         categories=study.data.categories,
@@ -115,7 +130,6 @@ def record_of(evidence: Evidence, spec: str, notes: list[str], cautions: list[st
             *(n for each in evidence.learned.values() for n in each.notes),
             *notes,
         ),
-        cautions=tuple(cautions),
     )
 
 

@@ -31,7 +31,11 @@ def under_confounding(record: Record, strength: float) -> Record:
     if record.constant is None:
         raise SpecError("sensitivity() cannot be combined with an `effect ~` that has no constant. Add cat or 1 to it.")
     note = f"Adjusted for hidden confounding of strength {strength:g}."
-    return evolve(record, estimates=record.estimates - strength * record.constant, notes=(*record.notes, note))
+    estimates, settings = (
+        record.estimates - strength * record.constant,
+        {**record.settings, "confounding": f"{strength:g}"},
+    )
+    return evolve(record, estimates=estimates, settings=settings, notes=(*record.notes, note))
 
 
 @frozen(eq=False, repr=False)

@@ -26,10 +26,10 @@ from mzic.results.output import write_text
 from mzic.results.record import Addend, Quantity, Record
 
 FORMAT = "mzic fit"
-VERSION = 1
+VERSION = 2
 
 _Json = dict[str, Any]
-_LISTS = ("names", "terms", "categories", "notes", "cautions")
+_LISTS = ("names", "terms", "categories", "notes")
 _PLAIN = ("view", "spec", "settings", "learners", "counts", "versions")
 
 
@@ -53,6 +53,7 @@ def save(record: Record, digest: Digest, path: str | os.PathLike[str], inputs: I
         "constant": record.constant,
         "variables": [_variable_out(each, variables) for each in variables],
         "layouts": {name: _layout_out(each, variables) for name, each in record.layouts.items()},
+        "restore": {name: each.restore for name, each in record.layouts.items()},
         "quantities": [_quantity_out(each) for each in record.quantities],
         "averages": [
             {
@@ -89,18 +90,23 @@ def load(path: str | os.PathLike[str]) -> Fit:
         ) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise DataError(f"{path} is not a fit saved by mzic. Pass a file that Fit.save wrote.")
-    version = document.get("version")
+    version: Any = document.get("version")
     if isinstance(version, int) and version > VERSION:
         raise DataError(
             f"{path} has the newer format version {version}; this mzic reads up to {VERSION}. Upgrade mzic."
         )
     damaged = DataError(f"{path} is damaged, or was edited after it was saved. Save the fit again.")
-    if version != VERSION or document.get("sha256") != _checksum(document.get("fit")):
+    if version not in range(1, VERSION + 1) or document.get("sha256") != _checksum(document.get("fit")):
         raise damaged
     try:
-        return _fit_in(document["fit"])
+        return _fit_in(_migrated(document["fit"], version))
     except (LookupError, TypeError, ValueError, AttributeError):
         raise damaged from None
+
+
+def _migrated(saved: _Json, version: int) -> _Json:
+    """Version 1 had no conditioned formulas. Its "cautions" are all among its warnings."""
+    return saved | {"restore": dict.fromkeys(saved["layouts"])} if version == 1 else saved
 
 
 def _fit_in(saved: _Json) -> Fit:
@@ -114,7 +120,7 @@ def _fit_in(saved: _Json) -> Fit:
         covariance=np.array(saved["covariance"], dtype=float),
         freedom=np.inf if saved["freedom"] is None else saved["freedom"],
         constant=None if saved["constant"] is None else np.array(saved["constant"], dtype=float),
-        layouts={name: _layout_in(each, variables) for name, each in saved["layouts"].items()},
+        layouts={name: _layout_in(each, variables, saved["restore"][name]) for name, each in saved["layouts"].items()},
         quantities=tuple(map(_quantity_in, saved["quantities"])),
     )
     means = {
@@ -174,7 +180,7 @@ def _layout_out(layout: Layout, variables: list[Variable]) -> list[_Json]:
     return [{"by_category": each.by_category, "factors": list(map(factor_out, each.factors))} for each in layout.blocks]
 
 
-def _layout_in(saved: list[_Json], variables: list[Variable]) -> Layout:
+def _layout_in(saved: list[_Json], variables: list[Variable], restore: Any) -> Layout:
     def factor_in(factor: _Json) -> Factor:
         return Factor(
             name=factor["name"],
@@ -186,7 +192,8 @@ def _layout_in(saved: list[_Json], variables: list[Variable]) -> Layout:
             contrasts=factor["contrasts"],
         )
 
-    return Layout(tuple(Block(tuple(map(factor_in, each["factors"])), each["by_category"]) for each in saved))
+    blocks = tuple(Block(tuple(map(factor_in, each["factors"])), each["by_category"]) for each in saved)
+    return Layout(blocks, None if restore is None else np.array(restore, dtype=float))
 
 
 def _quantity_out(quantity: Quantity) -> _Json:

@@ -3,27 +3,37 @@
 import numpy as np
 from attrs import evolve
 
-from mzic.arrays import Ints
+from mzic.arrays import Floats, Ints
 from mzic.backends.cox import CoxFit
 from mzic.backends.known import Known
+from mzic.engine.variance import Sandwich
 from mzic.errors import SpecError, listing
-from mzic.results.evidence import Evidence
+from mzic.results.evidence import Evidence, Influence
 from mzic.results.record import Addend, Quantity, Record
+from mzic.sample.clusters import Clusters
 
 
-def margins(record: Record, evidence: Evidence) -> Record:
+def margins(record: Record, evidence: Evidence) -> tuple[Record, Influence]:
     """The same equation on 1{Y > 0} gives the effect on buying at all. The amount is what is left of psi."""
     _refuse_unless_plain_ratio(record, "margins()")
+    if record.settings.get("confounding", "0") != "0":
+        raise SpecError(
+            "margins() cannot be combined with sensitivity(): the confounding has no split. Use the fit itself."
+        )
     if "outcome" in evidence.learned and isinstance(evidence.learned["outcome"].plan.learner, Known):
         raise SpecError("margins() cannot be combined with Known outcome values: it must learn the chance of buying.")
     buying = evidence.again(evidence.study.of_buying())._data("margins()")
     size = len(record.names)
-    influence = np.hstack([buying.influence, evidence.influence - buying.influence])
+    own, whole = (each.influence(evidence.clusters, evidence.options.variance) for each in (buying, evidence))
     estimates = np.r_[buying.root.psi, record.estimates - buying.root.psi]
 
     # A category that is bought at every visit has a buying effect of exactly 0, not of 0 up to rounding.
-    exact = np.abs(influence).max(axis=0) < 1e-8 * np.tile(np.abs(evidence.influence).max(axis=0), 2)
-    influence[:, exact], estimates[exact & (np.abs(estimates) < 1e-8)] = 0, 0
+    exact = np.abs(np.hstack([own, whole - own])).max(axis=0) < 1e-8 * np.tile(np.abs(whole).max(axis=0), 2)
+    estimates[exact & (np.abs(estimates) < 1e-8)] = 0
+
+    def influence(clusters: Clusters, variance: Sandwich) -> Floats:
+        first = buying.influence(clusters, variance)
+        return np.where(exact, 0, np.hstack([first, evidence.influence(clusters, variance) - first]))
 
     quantities = []
     for quantity in record.quantities:
@@ -36,20 +46,21 @@ def margins(record: Record, evidence: Evidence) -> Record:
         "whose amounts are averaged."
     )
     found = buying.learned["outcome"].notes if "outcome" in buying.learned else ()
-    return evolve(
+    view = evolve(
         record,
         names=tuple(f"{part}:{name}" for part in ("buying", "amount") for name in record.names),
         terms=tuple(f"{part}:{term}" for part in ("buying", "amount") for term in record.terms),
         estimates=estimates,
-        covariance=evidence.options.variance.covariance(influence),
+        covariance=evidence.covariance(influence),
         constant=None,
         quantities=tuple(quantities),
         view="margins",
         notes=tuple(dict.fromkeys((*record.notes, *found, note))),
     )
+    return view, influence
 
 
-def per_period(record: Record, evidence: Evidence) -> Record:
+def per_period(record: Record, evidence: Evidence) -> tuple[Record, Influence]:
     """The log ratio per subject-period is x'psi + (v(L, a) - v(L, reference))'gamma."""
     _refuse_unless_plain_ratio(record, "per_period()")
     cox = _visit_model(evidence)
@@ -68,12 +79,16 @@ def per_period(record: Record, evidence: Evidence) -> Record:
         parts = {"per period": (*quantity.addends, *visits), "per visit": quantity.addends, "visits": visits}
         quantities += [Quantity({**quantity.keys, "part": part}, quantity.block, each) for part, each in parts.items()]
     titles = [block.title for block in layout.blocks for _ in block.names]
-    influence = np.hstack([evidence.influence, cox.spread(evidence.clusters)[:, treated[cox.free]]])
+
+    def influence(clusters: Clusters, variance: Sandwich) -> Floats:
+        of_visits = cox.spread(clusters.without_gaps() if variance.ordered else clusters)
+        return np.hstack([evidence.influence(clusters, variance), of_visits[:, treated[cox.free]]])
+
     note = (
         "The effect per period assumes that `visit ~` is right and causal too: it must hold every common cause of "
         "treatment and visits. Double robustness does not protect the part due to visits."
     )
-    return evolve(
+    view = evolve(
         record,
         names=(
             *record.names,
@@ -81,13 +96,14 @@ def per_period(record: Record, evidence: Evidence) -> Record:
         ),
         terms=(*record.terms, *(f"visit:{title}" for title, used in zip(titles, kept, strict=True) if used)),
         estimates=np.r_[record.estimates, cox.coefficients[treated & cox.free]],
-        covariance=evidence.options.variance.covariance(influence),
+        covariance=evidence.covariance(influence),
         constant=None if record.constant is None else np.r_[record.constant, np.zeros(kept.sum())],
         layouts={**record.layouts, "visit": layout},
         quantities=tuple(quantities),
         view="per period",
         notes=(*record.notes, note),
     )
+    return view, influence
 
 
 def _refuse_unless_plain_ratio(record: Record, view: str) -> None:

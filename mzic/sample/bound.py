@@ -3,16 +3,20 @@
 from collections.abc import Hashable, Mapping
 from functools import cached_property
 
+import numpy as np
 from attrs import field, frozen
 
+from mzic.arrays import Bools
 from mzic.errors import SpecError
 from mzic.formula.binding import Binder
 from mzic.formula.factors import Factor, bind_factor
-from mzic.formula.spec import Spec
-from mzic.formula.syntax import HISTORY, SMOOTHS, TREATMENTS, Call, Name, Node, Span, is_word
+from mzic.formula.spec import Spec, parse
+from mzic.formula.syntax import HISTORY, NOWHERE, SMOOTHS, TREATMENTS, Call, Name, Node, is_word
 from mzic.formula.variables import Level, Named, Variable
 from mzic.panel.data import Data
 from mzic.sample.history import History, bind_history, earlier_columns
+from mzic.sample.shut import shut_cells
+from mzic.sample.timeline import Timeline
 from mzic.sample.variables import Column, Key, Outcome, look_up
 
 
@@ -28,6 +32,8 @@ class Bound:
     factors: Mapping[str, Mapping[Node, Factor]]
     """By formula, the factors of its terms. `cat` is none."""
     data: Data
+    open: Bools
+    """The cells of the calendar that exist and were not shut."""
 
     @property
     def regional(self) -> bool:
@@ -52,6 +58,10 @@ class Bound:
             raise SpecError(f"{option}={name!r} is an outcome, or differs by category. Name a covariate.")
         return variable
 
+    def expression(self, text: str) -> Variable:
+        """The variable that an expression would be, if it stood in the spec."""
+        return self.binder.variable(parse(f"_ = {text}").definitions["_"].body)
+
     def involves_treat(self, variable: Variable) -> bool:
         """Whether it reads this period's treatment, or the one thing that the treatment is defined from."""
         return any(_identity(part) in self._giveaways for part in variable.parts)
@@ -67,8 +77,7 @@ class Bound:
 
 
 def _name(name: str) -> Name:
-    """A name that stands on no line of the spec."""
-    return Name(Span(0, "", 0, 0), str(name))
+    return Name(NOWHERE, str(name))
 
 
 def _cause(error: SpecError) -> str:
@@ -91,12 +100,18 @@ def _identity(variable: Variable) -> Hashable:
 class _PanelSource:
     data: Data
     spec: Spec
+    cells: Bools
+    """Those in which the calendar's columns need a value."""
     _columns: dict[tuple[str, bool], Named] = field(factory=dict, init=False)
 
     def column(self, name: Name) -> Variable:
         key = name.name, is_word(name, "y", "total", "zeros", "region", "time", "subject")
         if key not in self._columns:
             self._columns[key] = look_up(name, self.data, self.spec)
+            for leaf in self._columns[key].leaves:
+                # A record's value may be missing where nothing reads it, such as a measurement taken only at visits.
+                if isinstance(leaf, Column) and leaf.home != "records":
+                    leaf.require_complete(self.data, self.cells)
         return self._columns[key]
 
     def history(self, call: Call, binder: Binder, within: str | None) -> Variable:
@@ -104,7 +119,7 @@ class _PanelSource:
 
 
 def bind(spec: Spec, data: Data) -> Bound:
-    binder = Binder(spec, _PanelSource(data, spec))
+    binder = Binder(spec, _PanelSource(data, spec, np.zeros_like(data.listed)))
     definition = spec.definitions.get("treat")
     try:
         treat = binder.variable(_name("treat"))
@@ -119,6 +134,13 @@ def bind(spec: Spec, data: Data) -> Bound:
         kind = call.function
         if (option := call.option("reference")) is not None:
             reference = binder.value_of(treat, option, "treat")
+    shut, blank = shut_cells(treat, data), None
+    if shut.any():
+        values = Timeline(data).cells().read(treat)
+        lowest = treat.ordered(np.unique(values[np.isfinite(values)]))[0] if kind == "levels" else 0.0
+        blank = float(lowest) if reference is None else reference
+    binder = Binder(spec, _PanelSource(data, spec, data.listed & ~shut), blank)
+    treat = binder.variable(_name("treat"))
     factors = {
         role: {
             node: bind_factor(node, binder, penalised=role in ("treat", "outcome"))
@@ -128,7 +150,7 @@ def bind(spec: Spec, data: Data) -> Bound:
         }
         for role, formula in spec.formulas.items()
     }
-    bound = Bound(spec, binder, treat, kind, reference, factors, data)
+    bound = Bound(spec, binder, treat, kind, reference, factors, data, data.listed & ~shut)
     if definition is not None:
         _refuse(bound, "treat =", definition.body, "treat")
     for role, nodes in factors.items():
@@ -170,7 +192,7 @@ def _objection(bound: Bound, place: str, node: Node, within: str | None) -> str 
         # In a table of periods, a missing value is enough to make a regional column look like the subject's own.
         for leaf in variable.leaves:
             if isinstance(leaf, Column):
-                leaf.require_complete(bound.data)
+                leaf.require_complete(bound.data, bound.open)
         return (
             f"{node} varies between subjects, but treatment is set for a whole region. "
             "Move it to `visit ~` and `outcome ~`."

@@ -1,7 +1,11 @@
 """Clusters: the units that the variance treats as independent."""
 
+from collections.abc import Sequence
+from itertools import compress
+
 import numpy as np
-from attrs import frozen
+import pandas as pd
+from attrs import evolve, frozen
 
 from mzic.arrays import Bools, Floats, Ints
 from mzic.errors import SpecError
@@ -22,7 +26,7 @@ class Clusters:
     by_cell: bool
     labels: tuple[str, ...]
     occupied: Bools
-    """Which have a subject at risk. The others matter only through the propensity."""
+    """Which have a subject at risk with some weight. The others matter only through the propensity."""
     in_time: bool = False
 
     def __len__(self) -> int:
@@ -32,12 +36,63 @@ class Clusters:
     def count(self) -> int:
         return int(self.occupied.sum())
 
+    def without_gaps(self) -> "Clusters":
+        """Each cluster that is not occupied joins the one before it, so that it takes no place in time."""
+        if self.occupied.all():
+            return self
+        labels = tuple(compress(self.labels, self.occupied))
+        member = np.maximum(np.cumsum(self.occupied) - 1, 0)[self.member]
+        return evolve(self, member=member, labels=labels, occupied=self.occupied[self.occupied])
+
     def holds(self, rows: Rows) -> bool:
         return self.by_cell or rows.spell is not None
 
     def of(self, rows: Rows) -> Ints:
         assert self.holds(rows)
         return self.member[rows.cell if self.by_cell else rows.spell]
+
+
+@frozen(eq=False)
+class Crossing:
+    """The intersections of two clusterings, and the cluster of each that every intersection lies in."""
+
+    clusters: Clusters
+    first: Ints
+    second: Ints
+
+
+def crossing(study: Study, first: Clusters, second: Clusters) -> Crossing:
+    """Where one clustering is of subjects and the other of cells, a spell counts in the cell of its last period."""
+    by_cell = first.by_cell and second.by_cell
+    rows = study.timeline.cells() if by_cell else study.spells.lasts()
+    member, pairs = pd.factorize(first.of(rows) * len(second) + second.of(rows))
+    occupied = np.bincount(member, study.weighted if by_cell else study.weights(rows)) > 0
+    clusters = Clusters(f"{first.name} and {second.name}", member, by_cell, (), occupied)
+    return Crossing(clusters, *np.divmod(pairs, len(second)))
+
+
+@frozen(eq=False)
+class Clustering:
+    """The clusters of a fit: one way, or two ways and their intersections."""
+
+    ways: tuple[Clusters, ...]
+    both: Clusters | None = None
+
+    @classmethod
+    def of(cls, study: Study, *ways: Clusters) -> "Clustering":
+        return cls(ways, crossing(study, *ways).clusters if len(ways) > 1 else None)
+
+    @classmethod
+    def named(cls, study: Study, names: Sequence[str]) -> "Clustering":
+        return cls.of(study, *[clusters_of(study, name) for name in names] or [clusters_of(study, None)])
+
+    @property
+    def name(self) -> str:
+        return " and ".join(way.name for way in self.ways)
+
+    @property
+    def count(self) -> int:
+        return min(way.count for way in self.ways)
 
 
 def clusters_of(study: Study, name: str | None) -> Clusters:
@@ -51,7 +106,7 @@ def clusters_of(study: Study, name: str | None) -> Clusters:
     cells = study.timeline.cells()
     by_cell = np.full(len(cells), np.nan)
     if Level.SPELL not in variable.level:
-        usable = (defined(variable, cells)[:, 0] & study.data.listed) | (study.at_risk > 0)
+        usable = (defined(variable, cells)[:, 0] & study.bound.open) | (study.at_risk > 0)
         by_cell[usable] = finite(variable, cells[usable], name)[:, 0]
         return _of_cells(study, name, variable, by_cell)
 
@@ -65,7 +120,12 @@ def clusters_of(study: Study, name: str | None) -> Clusters:
             return _of_cells(study, name, variable, of_group.repeat(periods))
     distinct, member = np.unique(values, return_inverse=True)
     labels = tuple(label(variable, value) for value in distinct)
-    return Clusters(name, member, False, labels, np.ones(len(labels), dtype=bool))
+    return Clusters(name, member, False, labels, np.bincount(member, study.weights(rows)) > 0)
+
+
+def runs_of(study: Study, length: int, first: int = 0) -> Clusters:
+    """Runs of `length` periods, one of which begins in period `first`."""
+    return _of_cells(study, "run", Variable(), np.floor((study.timeline.cells().period - first) / length))
 
 
 def _of_cells(study: Study, name: str, variable: Variable, by_cell: Floats) -> Clusters:
@@ -89,4 +149,4 @@ def _of_cells(study: Study, name: str, variable: Variable, by_cell: Floats) -> C
     else:
         labels = [label(variable, value) for value in values[order]]
     labels += map(str, study.data.regions[others])
-    return Clusters(name, member, True, tuple(labels), np.bincount(member, study.at_risk) > 0, bool(in_time))
+    return Clusters(name, member, True, tuple(labels), np.bincount(member, study.weighted) > 0, bool(in_time))

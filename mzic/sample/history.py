@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from attrs import frozen
 
-from mzic.arrays import Bools, Floats, Ints
+from mzic.arrays import Bools, Floats, Ints, summing
 from mzic.formula.binding import Binder
 from mzic.formula.syntax import Call
-from mzic.formula.variables import Constant, Level, Variable
+from mzic.formula.variables import Constant, Level, Variable, kind_of
+from mzic.sample.spells import Spells
 from mzic.sample.timeline import Rows, Timeline
 from mzic.sample.variables import Column, Observed, Outcome, defined
 
@@ -133,6 +134,45 @@ class Gap(History):
         return (rows.period - rows.timeline.data.visited[previous]).astype(float)[:, None], visited
 
 
+@frozen(eq=False, kw_only=True)
+class Regional(History):
+    """Over a region's visits in the last `span` periods: the mean of a variable, or visits per subject-period."""
+
+    span: int
+    rate: bool
+
+    @property
+    def defined_by(self) -> Level:
+        return Level.CALENDAR
+
+    def look_back(self, rows: Rows) -> tuple[Floats, Bools]:
+        kept = rows.timeline.kept
+        if self not in kept:
+            kept[self] = self._by_cell(rows.timeline)
+        values, known = kept[self]
+        return values[rows.cell], known[rows.cell] & (rows.period[:, None] >= 0)
+
+    def _by_cell(self, timeline: Timeline) -> tuple[Floats, Bools]:
+        visits, regions, periods = timeline.visits(), len(timeline.data.regions), timeline.periods
+        # Before the calendar nobody is known to be at risk, so only a mean reaches back there.
+        lead = 0 if self.rate else min(self.span, -min(int(visits.period.min()), 0))
+        counts = defined(self.of, visits) & (visits.period[:, None] >= -lead)
+        places = visits.region * (lead + periods) + np.maximum(visits.period + lead, 0)
+        adding = summing(places, regions * (lead + periods))
+        totals = adding @ np.where(counts, visits.read(self.of), 0)
+        sizes: Any = Spells.of(timeline, ()).at_risk()[:, None] if self.rate else adding @ counts.astype(float)
+
+        def windows(values: Floats) -> Floats:
+            running = np.pad(values.reshape(regions, lead + periods, -1).cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+            ends = lead + np.arange(periods)
+            return np.asarray(running[:, ends] - running[:, np.maximum(ends - self.span, 0)]).reshape(
+                regions * periods, -1
+            )
+
+        sizes = windows(sizes.astype(float))
+        return windows(totals) / np.maximum(sizes, 1), sizes > 0
+
+
 def earlier_columns(variable: Variable) -> Iterator[Column]:
     """The columns that its history functions read, at any depth."""
     for leaf in variable.leaves:
@@ -166,7 +206,7 @@ def bind_history(call: Call, binder: Binder, within: str | None) -> History:
     of = (binder.variable if keeps_kind else binder.number)(call.arguments[0], within) if call.arguments else one
     fields: dict[str, Any] = {"call": call, "of": of, "per_category": of.per_category, "level": Level.SPELL}
     if keeps_kind:
-        fields |= {"categorical": of.categorical, "labels": of.labels}
+        fields |= kind_of(of)
     if (default := call.option("default")) is not None:
         fields["default"] = binder.value_of(of, default, within)
 
@@ -178,6 +218,9 @@ def bind_history(call: Call, binder: Binder, within: str | None) -> History:
         where = one if (test := call.option("where")) is None else binder.number(test, within)
         fields["per_category"] |= where.per_category
         return Last(where=where, **fields)
+    if call.function in ("region_mean", "region_rate"):
+        fields["level"] = Level.CALENDAR
+        return Regional(span=reach("window") or 1, rate=call.function == "region_rate", **fields)
     if call.function == "gap":
         fields["level"] = Level.ROW
         return Gap(**fields)

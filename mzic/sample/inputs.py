@@ -8,6 +8,7 @@ import pandas as pd
 from attrs import evolve, frozen
 
 from mzic.arrays import Bools, Floats
+from mzic.formula.conditioning import conditioned
 from mzic.formula.design import Design
 from mzic.formula.factors import Factor, label
 from mzic.formula.layout import Layout, lay_out
@@ -15,6 +16,8 @@ from mzic.formula.variables import Variable
 from mzic.sample.reading import finite, reader
 from mzic.sample.sample import Study
 from mzic.sample.timeline import Rows
+
+_SAMPLE = 4096
 
 
 @frozen(eq=False)
@@ -38,6 +41,11 @@ class Inputs:
 
         return cls(learn_layout(study, role, sample), rows, category or 0)
 
+    def conditioned(self) -> "Inputs":
+        """The same formula, with columns whose cross-products rounding cannot spoil."""
+        some = self.rows[:: len(self.rows) // _SAMPLE + 1]
+        return evolve(self, layout=conditioned(self.layout, reader(some)))
+
     def at(self, rows: Rows) -> "Inputs":
         return evolve(self, rows=rows)
 
@@ -46,11 +54,10 @@ class Inputs:
 
     @cached_property
     def design(self) -> Design:
-        used = np.bincount(self.rows.cell) > 0
-        cells = self.rows.timeline.cells(np.flatnonzero(used))
+        cells, place = self.rows.cells
         return Design.of(
             Inputs(self.layout.only(lambda block: block.on_calendar), cells).matrix(),
-            (np.cumsum(used) - 1)[self.rows.cell],
+            place,
             evolve(self, layout=self.layout.only(lambda block: not block.on_calendar)).matrix(),
             self.layout.each_column(lambda block: block.on_calendar),
             centred=bool(self.layout.constant.any()),

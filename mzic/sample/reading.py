@@ -1,9 +1,12 @@
 """Reads a variable at rows where it is needed, and explains any value that is not finite."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from mzic.arrays import Floats
+from mzic.arrays import Floats, Ints
 from mzic.errors import DataError, counted
+from mzic.formula.factors import Factor, label
 from mzic.formula.layout import Reader
 from mzic.formula.variables import Named, Variable
 from mzic.sample.history import earlier_columns
@@ -26,6 +29,8 @@ def finite(variable: Variable, rows: Rows, title: str) -> Floats:
             missing = np.isnan(records.read(column)[:, 0]) & np.isin(records.subject, bad.subject)
             if missing.any():
                 raise column.missing(data, np.flatnonzero(missing))
+        if column.home == "calendar":
+            column.require_complete(data, data.listed)
     title = variable.name if isinstance(variable, Named) else title
     raise DataError(
         f"{title} is infinite or undefined in {counted(len(bad), 'row')}, first for {bad.describe(0)}. "
@@ -35,3 +40,13 @@ def finite(variable: Variable, rows: Rows, title: str) -> Floats:
 
 def reader(rows: Rows, category: int = 0) -> Reader:
     return lambda variable, title: finite(variable, rows, title)[:, category if variable.per_category else 0]
+
+
+def level_groups(factors: Sequence[Factor], rows: Rows, category: int = 0) -> tuple[list[str], Ints]:
+    """The combinations of some categorical factors' levels that these rows have, in words, and each row's."""
+    values = np.column_stack([reader(rows, category)(factor.variables[0], factor.name) for factor in factors])
+    levels, member = np.unique(values, axis=0, return_inverse=True)
+    names = [
+        ":".join(f"{f.name}[{label(f.variables[0], v)}]" for f, v in zip(factors, row, strict=True)) for row in levels
+    ]
+    return names, member.ravel()

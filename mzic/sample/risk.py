@@ -47,7 +47,7 @@ class RiskSet:
     _between_passes: dict[str, Any] = field(factory=dict, init=False)
 
     @classmethod
-    def of(cls, study: Study) -> "RiskSet":
+    def of(cls, study: Study, *, conditioned: bool = True) -> "RiskSet":
         def sample(factor: Factor, variable: Variable) -> Floats:
             if factor.on_calendar:
                 return finite(variable, study.timeline.cells(np.flatnonzero(study.at_risk)), factor.name).ravel()
@@ -61,6 +61,8 @@ class RiskSet:
             return seen
 
         layout = learn_layout(study, "visit", sample)
+        if conditioned:
+            layout = Inputs(layout, study.visits).conditioned().layout
         return cls(study, layout.only(lambda block: bool(block.factors)))
 
     @cached_property

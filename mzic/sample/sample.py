@@ -1,5 +1,6 @@
 """A study: the subject-periods and visits of a panel that a spec can use, and their treatment."""
 
+import re
 from collections.abc import Hashable, Iterator
 from functools import cached_property, partial
 
@@ -8,7 +9,7 @@ from attrs import evolve, frozen
 
 from mzic.arrays import Bools, Floats, Ints
 from mzic.errors import DataError, counted, listing
-from mzic.formula.factors import label
+from mzic.formula.factors import label, literal
 from mzic.formula.spec import Spec
 from mzic.formula.variables import Level
 from mzic.panel.data import Data
@@ -19,6 +20,9 @@ from mzic.sample.spells import Spells
 from mzic.sample.timeline import Rows, Timeline
 
 MAX_LEVELS = 20
+
+_CONTROL = re.compile(r"placebo|control|sham|usual|standard|baseline|^(un|no|without|off$|0$)", re.IGNORECASE)
+"""How the untreated arm tends to be called."""
 
 
 @frozen(eq=False)
@@ -40,11 +44,9 @@ class Study:
         bound, timeline = bind(spec, data), Timeline(data)
         windows = frozenset(each.window for each in bound.history() if each.window is not None)
         everything = Spells.of(timeline, windows)
-        spells, cells, undefined = _with_history(everything, bound.history())
+        spells, cells, undefined = _with_history(everything, bound.history(), bound.open)
 
-        first, stop = spells.cell_range()
-        change = np.bincount(first, minlength=len(cells) + 1) - np.bincount(stop, minlength=len(cells) + 1)
-        at_risk = np.cumsum(change)[:-1] * cells
+        at_risk, stop = spells.at_risk() * cells, spells.cell_range()[1]
         ends = spells.lasts()
         place = np.minimum(ends.visits_before, len(data.visitor) - 1)
         seen = (data.visitor[place] == ends.subject) & (data.visited[place] == ends.period) & cells[stop - 1]
@@ -54,10 +56,16 @@ class Study:
         if not len(place):
             cause = f"with earlier history for {causes}. Give a default=" if undefined else "in the calendar's window"
             raise DataError(f"there is no visit {cause}, or check the dates of the visits and the calendar.")
-        notes = []
+        notes, size = [], everything.size
+        if shut := int((data.listed & ~bound.open).sum()):
+            size = int(everything.at_risk() @ bound.open)
+            notes.append(
+                f"The treatment is blank in {counted(shut, 'region-period')} without a visit. They count as shut: "
+                "they are left out, and history gives them the reference treatment."
+            )
         if undefined:
             notes.append(
-                f"Left out {counted(everything.size - int(at_risk.sum()), 'subject-period')} with "
+                f"Left out {counted(size - int(at_risk.sum()), 'subject-period')} with "
                 f"{counted(int((data.visited >= 0).sum()) - len(place), 'visit')}, having no history for "
                 f"{causes}. A default= keeps them."
             )
@@ -91,13 +99,25 @@ class Study:
         return self.spells.weights[rows.spell]
 
     @cached_property
+    def weighted(self) -> Bools:
+        """The cells in which someone with a weight above 0 is at risk."""
+        if self.spells.weights is None:
+            return self.at_risk > 0
+        return (self.at_risk > 0) & (
+            np.bincount(self.spells.cell_range()[0], self.spells.weights, len(self.at_risk)) > 0
+        )
+
+    @cached_property
     def assignments(self) -> tuple[Rows, Floats, Ints]:
         """The rows at which treatment is assigned, their weights, and each visit's place among them."""
         assert self.visits.spell is not None
         if self.bound.regional:
-            known = _known(self.bound.history("treat"), self.timeline.cells()) & self.data.listed
+            known = _known(self.bound.history("treat"), self.timeline.cells()) & self.bound.open
             rows = self.timeline.cells(np.flatnonzero(known))
-            return rows, self.weights(rows), (np.cumsum(known) - 1)[self.visits.cell]
+            weights = self.weights(rows)
+            if self.spells.weights is not None:
+                weights = weights * (self.weighted | (self.at_risk == 0))[rows.cell]
+            return rows, weights, (np.cumsum(known) - 1)[self.visits.cell]
         if self.spells.size == len(self.spells):
             return self.spells.firsts(), self.weights(self.spells.firsts()), self.visits.spell
         if not any(Level.CALENDAR in variable.level for variable in self.bound.variables("treat")):
@@ -112,16 +132,17 @@ class Study:
     def arms(self) -> Floats:
         """The treatment's values, the reference first. A dose has only its reference."""
         kind, reference = self.bound.kind, self.bound.reference
-        values = np.unique(self._assigned)
+        values = self.bound.treat.ordered(np.unique(self._assigned))
         shown = listing(label(self.bound.treat, value) for value in values)
         if kind == "binary" and (self.bound.treat.labels is not None or not np.isin(values, (0, 1)).all()):
             first = int(np.argmax(~np.isin(self._assigned, (0, 1))))
-            definition, last = self.bound.spec.definitions.get("treat"), label(self.bound.treat, values[-1])
+            definition = self.bound.spec.definitions.get("treat")
             source = "treat" if definition is None else str(definition.body)
-            value = last if self.bound.treat.labels is None else f'"{last}"'
+            active = [each for each in values if not _CONTROL.search(label(self.bound.treat, each))] or values
+            options = (f"`treat = {source} == {literal(self.bound.treat, each)}`" for each in active[-2:])
             raise DataError(
                 f"treat must be 0 or 1, but takes the values {shown} (see {self.assignments[0].describe(first)}). "
-                f"Say which is the treatment, as in `treat = {source} == {value}`, or declare "
+                f"Say which is the treatment, as in {' or '.join(options)}, or declare "
                 f"`treat = levels({source})` or `treat = dose({source})`."
             )
         if len(values) < 2:
@@ -182,10 +203,10 @@ def _known(history: list[History], rows: Rows) -> Bools:
     return known
 
 
-def _with_history(spells: Spells, history: list[History]) -> tuple[Spells, Bools, list[History]]:
+def _with_history(spells: Spells, history: list[History], cells: Bools) -> tuple[Spells, Bools, list[History]]:
     """The spells and cells at which every history function has a value, and those that left any out."""
     timeline = spells.timeline
-    cells, undefined = timeline.data.listed.copy(), []
+    cells, undefined = cells.copy(), []
     for each in history:
         if each.default is not None or not len(spells):
             continue

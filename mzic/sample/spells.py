@@ -64,6 +64,11 @@ class Spells:
         offset = self.timeline.data.home[self.subject] * self.timeline.periods
         return offset + self.start, offset + self.stop
 
+    def at_risk(self) -> Ints:
+        """How many spells cross each cell."""
+        first, stop = (np.bincount(each, minlength=len(self.timeline.data.listed) + 1) for each in self.cell_range())
+        return np.cumsum(first - stop)[:-1]
+
     def at(self, places: Ints) -> Rows:
         """Subject-periods, by their places in the order of all."""
         spell = np.searchsorted(self._ends, places, side="right")

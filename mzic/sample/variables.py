@@ -13,6 +13,7 @@ from mzic.formula.spec import OUTCOME_WORDS, Spec
 from mzic.formula.syntax import Name, is_word
 from mzic.formula.variables import Level, Named, Operation, Variable, alike
 from mzic.io.columns import Values
+from mzic.io.frame import find
 from mzic.panel.data import Data, Table
 from mzic.sample.timeline import Rows
 
@@ -58,9 +59,13 @@ class Column(Observed):
             kept[self] = np.append(_numbers(self.table(rows.timeline.data).values(self.name)), np.nan)
         return np.asarray(kept[self][self.positions(rows), None])
 
-    def require_complete(self, data: Data) -> None:
-        missing = np.isnan(_numbers(self.table(data).values(self.name))) & (self.home != "calendar" or data.listed)
-        if missing.any():
+    def blank(self, data: Data) -> Bools:
+        """The positions in its table that have no value."""
+        return np.isnan(_numbers(self.table(data).values(self.name)))
+
+    def require_complete(self, data: Data, cells: Bools) -> None:
+        """In the calendar, only these cells need a value."""
+        if (missing := self.blank(data) & (self.home != "calendar" or cells)).any():
             raise self.missing(data, np.flatnonzero(missing))
 
     def missing(self, data: Data, positions: Ints) -> DataError:
@@ -178,9 +183,6 @@ def _column(name: Name, data: Data, spec: Spec) -> Observed:
     labels = tuple(values.categories) if isinstance(values, pd.Categorical) else None
     level = Level.CALENDAR if home == "calendar" else Level.SPELL
     column = Column(name=column_name, home=home, level=level, categorical=labels is not None, labels=labels)
-    # A record's value may be missing where nothing reads it, such as a measurement taken only at visits.
-    if home != "records":
-        column.require_complete(data)
     for table, differing in _disagreements(name.name, column, data):
         if len(differing):
             raise name.span.error(
@@ -196,7 +198,7 @@ def _disagreements(name: str, column: Column, data: Data) -> Iterator[tuple[Tabl
     def differ(ours: Values, theirs: Values) -> Bools:
         if not isinstance(ours, np.ndarray) or not isinstance(theirs, np.ndarray):
             ours, theirs = np.asarray(ours, dtype=object), np.asarray(theirs, dtype=object)
-        return np.asarray((ours != theirs) & ~pd.isna(theirs))
+        return np.asarray((ours != theirs) & ~pd.isna(theirs) & ~pd.isna(ours))
 
     values, periods = column.table(data).values(column.name), len(data.periods)
     if column.home == "calendar" and data.records is None and (other := data.baseline.find(name)):
@@ -208,6 +210,15 @@ def _disagreements(name: str, column: Column, data: Data) -> Iterator[tuple[Tabl
         places = data.home[subject] * periods + period.clip(0, periods - 1) if column.home == "calendar" else subject
         inside = (period >= 0) & (period < periods)
         yield data.log.table, np.flatnonzero(differ(values[places], data.log.table.values(other)) & inside)
+
+
+def shadowed(word: str, data: Data) -> str | None:
+    """The table, if there is one, with a column that a word of the language hides."""
+    if word in data.categories and len(data.categories) > 1:
+        return "outcomes"
+    meant = data.keys.get(word, None if word in OUTCOME_WORDS else word)
+    found = (table.title for table in _tables(data).values() if table.find(word) and not find(word, [meant or ""]))
+    return next(found, None)
 
 
 def _tables(data: Data) -> dict[str, Table]:

@@ -43,9 +43,9 @@ def check(
     """
     options = checked_options(model, truth, seed, replicates, view, fit_options)
     if panel is None:
-        stage = Stage.invented(model, truth, Recipe(seed), options.cluster)
+        stage = Stage.invented(model, truth, Recipe(seed), options.cluster_names)
     elif isinstance(panel, Panel):
-        stage = Stage.like(panel, model, truth, seed, options.cluster)
+        stage = Stage.like(panel, model, truth, seed, options.cluster_names)
     else:
         raise SpecError(f"check() takes a mzic.Panel or None as its panel, not {type(panel).__name__}.")
     experiment = Experiment(stage, model, options, view)

@@ -7,6 +7,7 @@ import pandas as pd
 from attrs import frozen
 
 from mzic.arrays import Ints
+from mzic.formula.layout import restoring
 from mzic.model import Model
 from mzic.panel.data import Data, Table
 from mzic.panel.panel import Panel
@@ -33,12 +34,15 @@ class InventedWorld(World):
 
 
 def invented_world(model: Model, recipe: Recipe) -> World:
-    stage = Stage.invented(model, None, recipe, None)
+    stage = Stage.invented(model, None, recipe, ())
     sample = stage.sample(0)
     study = Study.of(stage.assignment.bound.spec, sample.data)
-    effect = effect_design(study)[1]
+    layout, effect = effect_design(study)
     buying, amount = np.split(sample.at("effect", study.visits).swapaxes(0, 1), 2, axis=2)
-    truth = pd.Series(effect_spanned(effect, buying + amount), pd.Index(effect.names, name="term"), name="truth")
+    restore = restoring([(layout, effect.places.reshape(-1, layout.width))], effect.size)
+    truth = pd.Series(
+        restore @ effect_spanned(effect, buying + amount), pd.Index(effect.names, name="term"), name="truth"
+    )
     return InventedWorld(_tables(sample.data), truth, model, recipe)
 
 

@@ -96,8 +96,9 @@ class Outline:
         return [*given, *islice(spare, max(least - len(given), 1))]
 
 
-def invent(specs: Sequence[Spec], recipe: Recipe, cluster: str | None) -> dict[str, pd.DataFrame]:
+def invent(specs: Sequence[Spec], recipe: Recipe, clusters: Sequence[str]) -> dict[str, pd.DataFrame]:
     """Tables for `panel_of`. The first spec decides whether there are periods without a visit."""
+    cluster = min(clusters, key=lambda name: (name in KEYS, name == "subject"), default=None)
     outline = Outline.of(specs, recipe, cluster)
     data = panel_of(_tables(outline, {}, Amounts(), recipe.seed))._data
     bounds = [bind(spec, data) for spec in specs]

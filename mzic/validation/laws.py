@@ -10,7 +10,7 @@ from mzic.engine.effect import Effect
 from mzic.engine.identification import effect_gram
 from mzic.formula.layout import Block, Layout
 from mzic.formula.variables import Level, Variable
-from mzic.sample.history import History
+from mzic.sample.history import History, Regional
 from mzic.sample.timeline import Rows
 
 CERTAIN = 40.0
@@ -54,8 +54,11 @@ class Predictor:
 
 
 def remembers(variable: Variable) -> bool:
-    """Whether it reads a subject's own history."""
-    return any(isinstance(leaf, History) and Level.SPELL in leaf.level for leaf in variable.leaves)
+    """Whether it reads a subject's own history, or their region's visits."""
+    return any(
+        isinstance(leaf, Regional) or (isinstance(leaf, History) and Level.SPELL in leaf.level)
+        for leaf in variable.leaves
+    )
 
 
 def _feeds_back(block: Block) -> bool:

@@ -12,12 +12,12 @@ from attrs import evolve, frozen
 from scipy.special import expit
 
 from mzic.arrays import CHUNK, Floats, Ints, chunks
-from mzic.formula.variables import Level
+from mzic.formula.variables import Level, Variable
 from mzic.io.columns import Values
 from mzic.panel.data import Data, Table
 from mzic.panel.panel import Panel
 from mzic.sample.bound import Bound
-from mzic.sample.history import earlier_columns
+from mzic.sample.history import History, Regional, earlier_columns
 from mzic.sample.timeline import Rows, Timeline
 from mzic.sample.variables import Column
 from mzic.validation.assignment import Assignment
@@ -66,19 +66,23 @@ def draw(data: Data, assignment: Assignment, laws: Laws, random: np.random.Gener
         return expected
 
     regional, by_cell = assignment.bound.regional, np.zeros((len(data.listed), max(len(assignment.arms) - 1, 1)))
-    if regional:
-        listed = np.flatnonzero(data.listed)
-        in_turn = bool(assignment.bound.history("treat"))
-        for cells in (listed[listed % periods == t] for t in range(periods)) if in_turn else [listed]:
-            by_cell[cells] = assign(Timeline(data).cells(cells))
+    cells, history = np.flatnonzero(assignment.bound.open), assignment.bound.history("treat")
+    waits = regional and any(map(_reads_visits, history))
+    if regional and not waits:
+        for some in (cells[cells % periods == t] for t in range(periods)) if history else [cells]:
+            by_cell[some] = assign(Timeline(data).cells(some))
 
     found, counts, timeline = [], np.zeros(3), Timeline(data)
     shocks = laws.shock * random.standard_normal((len(data.listed), len(laws.shock)))
     # Without history no period waits for the one before.
     at_once = 1 if assignment.bound.history() else max(CHUNK // len(data.subjects), 1)
     for span in chunks(periods, at_once):
-        rows = _at_risk(data, span, timeline)
+        if waits:
+            some = cells[cells % periods == span.start]
+            by_cell[some] = assign(_timeline(data).cells(some))
+        rows = _at_risk(data, span, Timeline(data) if waits else timeline)
         if regional:
+            rows = rows[assignment.bound.open[rows.cell]]
             expected = by_cell[rows.cell]
         else:
             expected, rows = assign(rows), _at_risk(data, span, timeline)
@@ -111,15 +115,26 @@ def _at_risk(data: Data, span: slice, earlier: Timeline) -> Rows:
     else:
         inside = (span.start <= data.records.period) & (data.records.period < span.stop)
         subjects, period = data.records.subject[inside], data.records.period[inside]
-    if not len(data.visitor):
-        # History functions need a log that is not empty. A visit in the last period is in nobody's past.
-        last = np.array([len(data.periods) - 1])
-        data = evolve(data, visitor=0 * last, visited=last, outcomes=np.ones((1, len(data.categories))))
-    timeline = Timeline(data)
+    timeline = _timeline(data)
     # A regional calendar is settled by now, so what was worked out from it still holds.
     if not data.personal_calendar:
-        timeline.kept.update(each for each in earlier.kept.items() if getattr(each[0], "level", None) is Level.CALENDAR)
+        settled = (each for each in earlier.kept if each.level is Level.CALENDAR and not _reads_visits(each))
+        timeline.kept.update({each: earlier.kept[each] for each in settled})
     return Rows(timeline, subjects, period)
+
+
+def _timeline(data: Data) -> Timeline:
+    if len(data.visitor):
+        return Timeline(data)
+    # History functions need a log that is not empty. A visit in the last period is in nobody's past.
+    last = np.array([len(data.periods) - 1])
+    return Timeline(evolve(data, visitor=0 * last, visited=last, outcomes=np.ones((1, len(data.categories)))))
+
+
+def _reads_visits(variable: Variable) -> bool:
+    """Whether a calendar variable follows its region's visits, so that it cannot be known before they are drawn."""
+    earlier = (leaf for leaf in variable.leaves if isinstance(leaf, History))
+    return any(isinstance(leaf, Regional) or _reads_visits(leaf.of) for leaf in earlier)
 
 
 def _outcomes(

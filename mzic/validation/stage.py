@@ -36,10 +36,10 @@ class Stage:
     """How often the fitted feedback of outcomes on later outcomes was halved, so that it does not run away."""
 
     @classmethod
-    def invented(cls, model: Model, truth: Model | None, recipe: Recipe, cluster: str | None) -> "Stage":
+    def invented(cls, model: Model, truth: Model | None, recipe: Recipe, clusters: tuple[str, ...]) -> "Stage":
         spec, known = _true_spec(model, truth)
         with one_thread():
-            data = panel_of(invent([spec, model._spec | _known_columns(model)], recipe, cluster))._data
+            data = panel_of(invent([spec, model._spec | _known_columns(model)], recipe, clusters))._data
             noise, multiplies = Study.of(spec, data), model.scale == "ratio"
             assignment, laws = Assignment.of(noise, None, known), designed(noise, noise, recipe, multiplies)
             for pilot in range(_PILOTS):
@@ -48,10 +48,10 @@ class Stage:
         return cls(data, assignment, laws, recipe.seed)
 
     @classmethod
-    def like(cls, panel: Panel, model: Model, truth: Model | None, seed: int, cluster: str | None) -> "Stage":
+    def like(cls, panel: Panel, model: Model, truth: Model | None, seed: int, clusters: tuple[str, ...]) -> "Stage":
         spec, known = _true_spec(model, truth)
         plain = Model(str(parse("visit ~ 1") | spec), scale=model.scale)
-        evidence = fit_sharing(plain, panel, Options(cluster=cluster, vcov="sandwich"), {})._data("check()")
+        evidence = fit_sharing(plain, panel, Options(cluster=clusters or None, vcov="sandwich"), {})._data("check()")
         with one_thread():
             data = measured_everywhere(evidence.study.bound)
             stage = cls(data, Assignment.of(evidence.study, evidence.clusters, known), fitted(evidence), seed)

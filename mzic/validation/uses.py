@@ -10,6 +10,7 @@ from mzic.formula.syntax import HISTORY, Call, Chain, Name, Node, Text, is_word
 KEYS = ("subject", "time", "region")
 
 _OF_CALENDAR = ("lag", "rolling")
+_OF_REGION = ("region_mean", "region_rate")
 _KEEP_LABELS = ("C", "factor", "levels", "lag", "last")
 _FLAGS = ("yes", "no", "true", "false")
 
@@ -69,8 +70,8 @@ class Uses:
         if (node, within, inside) in seen or is_word(node, "cat"):
             return
         seen.add((node, within, inside))
-        if is_word(node, *OUTCOME_WORDS) or (
-            isinstance(node, Call) and node.function in HISTORY and node.function not in _OF_CALENDAR
+        if (is_word(node, *OUTCOME_WORDS) and False not in inside) or (
+            isinstance(node, Call) and node.function in HISTORY and node.function not in _OF_CALENDAR + _OF_REGION
         ):
             self.personal |= place in ("treat", "treat =")
         if isinstance(node, Name) and not is_word(node, *OUTCOME_WORDS):

@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 
 from mzic.arrays import Bools, Floats
 from mzic.backends.nuisances import Propensity
-from mzic.diagnostics.overlap import unit
+from mzic.diagnostics.assignments import rows_name
 from mzic.errors import SpecError
 from mzic.report.plots.canvas import (
     GREY,
@@ -102,10 +102,10 @@ def overlap(fit: "Fit") -> Figure:
             axes.hexbin(chance, study.assigned, gridsize=_BINS, mincnt=1, cmap=blues, linewidths=0.2)
             axes.axline((chance.mean(), chance.mean()), slope=1, color=GREY, linewidth=0.8)
             axes.set(xlabel="Expected dose", ylabel="Dose")
-            axes.set_title(f"Darker is more {unit(evidence)}", fontsize=10)
+            axes.set_title(f"Darker is more {rows_name(study)}", fontsize=10)
         else:
             _mirrored(axes, study, chance, arm)
-            axes.set_ylabel(f"Share of each arm's {unit(evidence)}", fontsize=9)
+            axes.set_ylabel(f"Share of each arm's {rows_name(study)}", fontsize=9)
     if weighted:
         _weights(panels[-1], weights)
     return finished(figure, " and ".join(["overlap"] * bool(len(chances)) + ["weights"] * weighted).capitalize())

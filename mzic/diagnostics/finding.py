@@ -1,0 +1,10 @@
+"""What one check of a fit gives back."""
+
+import pandas as pd
+from attrs import field, frozen
+
+
+@frozen(eq=False)
+class Finding:
+    warnings: list[str]
+    table: pd.DataFrame = field(factory=pd.DataFrame)

@@ -1,0 +1,34 @@
+"""Tells a blank treatment that means "shut" from one that is missing."""
+
+import numpy as np
+
+from mzic.arrays import Bools, Floats, Ints
+from mzic.formula.variables import Level, Variable
+from mzic.panel.data import Data
+from mzic.sample.spells import Spells
+from mzic.sample.timeline import Timeline
+from mzic.sample.variables import Column
+
+MANY_VISITS = 10
+"""Where this many are expected, seeing none by chance is rarer than 1 in 20,000."""
+
+
+def shut_cells(treat: Variable, data: Data) -> Bools:
+    """The cells of a regional calendar with a blank treatment, if they have no visit though many are expected."""
+    blank = np.zeros_like(data.listed)
+    if treat.level is Level.CALENDAR and data.records is None and not data.personal_calendar:
+        for leaf in treat.leaves:
+            if isinstance(leaf, Column):
+                blank |= leaf.blank(data)
+    if not blank.any() or blank.all():
+        return np.zeros_like(blank)
+    timeline = Timeline(data)
+    visits = np.bincount(timeline.visits().cell[data.visited >= 0], minlength=len(blank))
+    expected = expected_visits(visits, Spells.of(timeline, ()).at_risk(), ~blank, timeline.periods)
+    return blank & (not visits[blank].any() and expected[blank].sum() >= MANY_VISITS)
+
+
+def expected_visits(visits: Ints, at_risk: Ints, usual: Bools, periods: int) -> Floats:
+    """For each cell, the visits that its subjects would make at their region's rate in the `usual` cells."""
+    seen, exposed = ((each * usual).reshape(-1, periods).sum(axis=1) for each in (visits, at_risk))
+    return np.asarray(at_risk * np.repeat(seen / np.maximum(exposed, 1), periods))
