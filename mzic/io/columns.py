@@ -5,10 +5,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from attrs import frozen
 
 from mzic.arrays import Floats, Ints
-from mzic.errors import DataError, listing
-from mzic.io import numbers
+from mzic.errors import DataError, counted, listing
+from mzic.io import floats, numbers
 from mzic.io.dates import date_labels
 from mzic.io.frame import SPACES, Frame, recode, spell
 
@@ -19,13 +20,21 @@ EXACT = 2**53
 """From here on, float64 cannot tell neighbouring whole numbers apart."""
 
 
-def values(frame: Frame, name: str) -> Values:
-    """A covariate. Missing and infinite values are passed on."""
+@frozen(eq=False)
+class Covariate:
+    """A column as a spec sees it. Missing and infinite values are passed on."""
+
+    values: Values
+    doubt: str | None = None
+    """Why the numbers may be codes that have run together."""
+
+
+def covariate(frame: Frame, name: str) -> Covariate:
     column = frame.column(name)
     if column.dtype.kind in "biuf":
-        floats = _floats(column)
-        if column.dtype.kind in "bf" or not (np.abs(floats) >= EXACT).any():
-            return floats
+        plain = floats.printed(column)
+        if column.dtype.kind in "bf" or not (np.abs(plain) >= EXACT).any():
+            return Covariate(plain)
     if column.dtype.kind == "m":
         raise DataError(f"Column {name!r} of {frame.label} holds durations. Convert them to numbers, such as days.")
     codes, distinct = frame.texts(name)
@@ -33,7 +42,11 @@ def values(frame: Frame, name: str) -> Values:
     if not _are_ids(texts):
         parsed, stray = _parse(frame, name, codes, texts)
         if not stray.any():
-            return parsed
+            twins = _twins(codes, texts, parsed)
+            if not twins:
+                return Covariate(parsed)
+            if not isinstance(column, pd.Categorical):
+                return Covariate(parsed, _run_together(frame, name, codes, twins))
         numeric = ~np.isnan(parsed) | np.array([*map(_is_percentage, texts), False])[codes]
         if numeric.sum() >= (stray & ~numeric).sum() and not isinstance(column, pd.Categorical):
             raise DataError(
@@ -42,16 +55,15 @@ def values(frame: Frame, name: str) -> Values:
             )
     labels = date_labels(frame, name, texts) or texts
     levels = ordered(column, set(labels) - numbers.MISSING)
-    return pd.Categorical.from_codes(
-        recode(codes, pd.Index(levels, dtype=object).get_indexer(labels)), pd.Index(levels, dtype=object)
-    )
+    index = pd.Index(levels, dtype=object)
+    return Covariate(pd.Categorical.from_codes(recode(codes, index.get_indexer(labels)), index))
 
 
 def amounts(frame: Frame, name: str) -> Floats:
     """A column that has to be numbers, with NaN where it is blank. It may share the user's memory."""
     column = frame.column(name)
     if column.dtype.kind in "biuf":
-        return _floats(column)
+        return floats.stored(column)
     codes, distinct = frame.texts(name)
     texts = distinct.to_pylist()
     parsed, stray = _parse(frame, name, codes, texts)
@@ -69,15 +81,46 @@ def ordered(column: Any, labels: set[str]) -> list[str]:
 def declared(column: Any) -> list[str]:
     if not isinstance(column, pd.Categorical):
         return []
-    return [spell(level).strip(SPACES) for level in column.categories]
+    return [spell(level).strip(SPACES) for level in floats.cells(column.categories.array)]
 
 
-def _floats(column: Any) -> Floats:
-    if isinstance(column, pd.arrays.NumpyExtensionArray):
-        return np.asarray(column, dtype=float)
-    if isinstance(column.dtype, pd.ArrowDtype):
-        return np.asarray(column.__arrow_array__().cast("float64", safe=False).to_numpy(), dtype=float)
-    return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
+def declared_numbers(column: Any, values: Values) -> tuple[float, ...] | None:
+    """The distinct `values` of a column in its declared order, if it has one and is read as numbers."""
+    if isinstance(values, pd.Categorical) or not isinstance(column, pd.Categorical):
+        return None
+    levels = _per_code(column.codes, len(column.categories), values)
+    return tuple(dict.fromkeys(levels[~np.isnan(levels)].tolist()))
+
+
+def _per_code(codes: Ints, count: int, values: Floats) -> Floats:
+    """The value of the rows that have each code, or NaN if none has."""
+    found = np.full(count + 1, np.nan)
+    found[codes] = values
+    return found[:-1]
+
+
+def _twins(codes: Ints, texts: list[str], parsed: Floats) -> list[list[int]]:
+    """Sets of texts that are one number in different digits, and so may be codes: 4.1 and 4.10, or 1E2 and 100."""
+    value = pd.Series(_per_code(codes, len(texts), parsed)).dropna()
+    # Whole numbers gain a .0 in many exports, while beside 250.1, 250 and 250.0 are two diagnoses.
+    whole = bool((value == value.round()).all())
+    spellings: dict[float, dict[str, int]] = {}
+    for code, number in value[value.duplicated(keep=False)].items():
+        if numbers.CURRENCY.search(texts[code]):
+            return []
+        if texts[code].casefold() not in numbers.TRUTH:
+            text = re.sub(r"[.,]0$", "", texts[code]) if whole else texts[code]
+            spellings.setdefault(number, {}).setdefault(re.sub(r"\D", "", text), code)
+    return [list(each.values()) for each in spellings.values() if len(each) > 1]
+
+
+def _run_together(frame: Frame, name: str, codes: Ints, twins: list[list[int]]) -> str:
+    firsts = np.array([np.argmax(codes == code) for code in twins[0]])
+    return (
+        f"Column {name!r} writes {counted(len(twins), 'number')} in more than one way, as in {frame.locate(firsts)}, "
+        "and is read as numbers. If those are different codes, like 4.1 and 4.10, they have run together: start "
+        "each with a letter, or give the column a categorical dtype. If they are one value, write it one way."
+    )
 
 
 def _has_text(column: Any) -> bool:

@@ -54,10 +54,10 @@ def from_serials(frame: Frame, name: str, found: Times) -> Times:
     ticks = found.ticks[~found.missing]
     if found.dated or not ticks.size or ticks.min() < SERIALS.start or ticks.max() >= SERIALS.stop:
         return found
+    first, last = (np.array([ticks.min(), ticks.max()]) - _SERIAL_1970).astype("datetime64[D]").astype("datetime64[Y]")
     note = (
         f"Column {name!r} of the {frame.title} holds numbers where dates are needed. All {len(ticks):,} are "
-        f"read as a spreadsheet's dates: {ticks.min()} is "
-        f"{np.datetime64(int(ticks.min()) - _SERIAL_1970, 'D')}."
+        f"read as a spreadsheet's dates, which puts them in {first if first == last else f'{first} to {last}'}."
     )
     return evolve(found, ticks=found.ticks - _SERIAL_1970, dated=True, notes=(note,))
 

@@ -44,11 +44,12 @@ def utf8(raw: bytes, origin: Frame) -> tuple[bytes, tuple[str, ...]]:
             f"Line {line} of {origin.label} is not UTF-8, and in the Western code page it would read "
             f"{garbled[0]!r}. {_ADVICE}"
         )
-    start = next(re.finditer(r"[^\x00-\x7f]", text)).start()
-    word = re.search(r"\w*[^\x00-\x7f]\w*", text[max(start - 20, 0) : start + 20])
+    # One letter shows whether the code page is right. The word around it could be someone's name.
+    letter = next(re.finditer(r"[^\x00-\x7f]", text))
+    line = text.count("\n", 0, letter.start()) + 1
     return text.encode(), (
-        f"Read {origin.label}, which is not UTF-8, in the Western code page cp1252, as in "
-        f"{word[0] if word else ''!r}. If that is misspelled, set the `encoding` option.",
+        f"Read {origin.label}, which is not UTF-8, in the Western code page cp1252, which gives "
+        f"{letter[0]!r} in line {line}. If that is the wrong character, set the `encoding` option.",
     )
 
 

@@ -1,7 +1,7 @@
 """CSV and its relatives.
 
-Nothing is left to type inference, which would turn 007 into 7 and NA into a gap. Columns of plain numbers
-are parsed as they are read, and all others stay text until they are used.
+Nothing is left to type inference, which would turn 007 into 7, 4.10 into 4.1 and NA into a gap. Amounts are parsed
+as they are read, other plain numbers once their spellings are compared, and the rest stay text until they are used.
 """
 
 import csv
@@ -13,6 +13,7 @@ from itertools import islice, zip_longest
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 from attrs import evolve
 
 from mzic.errors import DataError, counted
@@ -43,12 +44,27 @@ def read_delimited(raw: bytes, wanted: Wanted, origin: Frame) -> tuple[Any, Fram
     origin = evolve(origin, decimal=mark, notes=notes)
 
     body = memoryview(raw)[len("".join(lines[: ends[top]]).encode()) :]
+    amounts, pointed = _plain_columns(samples, wanted, origin)
+    origin = evolve(origin, pointed=frozenset(pointed))
     table = None
     if not any(f'{delimiter} "' in line for line in lines):
-        table = _read_regular(body, delimiter, names, _plain_numbers(samples, wanted, origin))
+        table = _read_regular(body, delimiter, names, amounts)
     if table is None:
         table, origin = _read_ragged(body, delimiter, names, origin, top + 2)
     return tidy(table, origin, rows[:top])
+
+
+def plain_numbers(column: Any) -> Any:
+    """A text column as float64, or as it is if it has other text or spells one number in two ways."""
+    texts = pc.ascii_trim(column, " ")
+    texts = pc.if_else(pc.is_in(texts, pa.array(["", *numbers.MISSING_NUMBER])), None, texts)
+    try:
+        values = texts.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return column
+    # Of two spellings of a number, one has a spare zero or an exponent, so few rows need comparing.
+    spare = values.filter(pc.match_substring_regex(texts, r"0$|^-?0\d|[eE]")).unique()
+    return column if len(texts.filter(pc.is_in(values, spare)).unique()) > len(spare) else values
 
 
 def _head(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
@@ -62,15 +78,14 @@ def _head(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]
     return rows, ends
 
 
-def _plain_numbers(samples: dict[str, set[str]], wanted: Wanted, origin: Frame) -> set[str]:
-    """The columns in which a point is certain to be a decimal point, and which are no ids."""
-    pointed = (origin.options.decimal or origin.decimal or ".") == "."
-    amounts = {find(name, samples) for name in wanted.amounts} if pointed else set()
-    return {
-        name
-        for name, cells in samples.items()
-        if all(map(_PLAIN.fullmatch, cells)) and (name in amounts or numbers.marks(cells) == {"."})
-    }
+def _plain_columns(samples: dict[str, set[str]], wanted: Wanted, origin: Frame) -> tuple[set[str], set[str]]:
+    """The amounts, and the other columns but ids, in which a point is certain to be a decimal point."""
+    plain = {name for name, cells in samples.items() if all(map(_PLAIN.fullmatch, cells))}
+    shown = {name for name in plain if numbers.marks(samples[name]) == {"."}}
+    amounts = plain.intersection(find(name, samples) for name in wanted.amounts)
+    if (origin.options.decimal or origin.decimal or ".") != ".":
+        amounts &= shown
+    return amounts, shown - amounts
 
 
 def _read_regular(body: memoryview, delimiter: str, names: Sequence[str], numeric: set[str]) -> Any:

@@ -17,6 +17,7 @@ from mzic.errors import DataError, listing, suggestion
 from mzic.io.delimited import read_delimited
 from mzic.io.frame import Frame, Options
 from mzic.io.headers import Wanted
+from mzic.io.lakes import refuse_superseded
 from mzic.io.workbooks import read_workbook
 
 _COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
@@ -37,6 +38,9 @@ def read_file(path: Path, wanted: Wanted, options: Options) -> tuple[Any, Frame]
         if path.is_dir():
             if next(path.rglob("*.csv"), None):
                 raise DataError(f"{str(path)!r} is a folder, not the file of the {wanted.title}. Name one file.")
+            refuse_superseded(
+                [each for each in path.rglob("*.parquet") if "_delta_log" not in each.parts], wanted.title
+            )
             return _parquet(path), origin
         return _read(path.read_bytes(), wanted, origin)
     except FileNotFoundError:
@@ -82,4 +86,7 @@ def _read(raw: bytes, wanted: Wanted, origin: Frame) -> tuple[Any, Frame]:
 def _parquet(source: Any) -> Any:
     from pyarrow import parquet
 
-    return parquet.read_table(source) if isinstance(source, Path) else parquet.ParquetFile(source).read()
+    # In nanoseconds, which is the default, Spark's 9999-12-31 overflows to a day in 1816.
+    if isinstance(source, Path):
+        return parquet.read_table(source, coerce_int96_timestamp_unit="us")
+    return parquet.ParquetFile(source, coerce_int96_timestamp_unit="us").read()

@@ -12,8 +12,11 @@ from attrs import evolve, frozen
 
 from mzic.arrays import Bools, Ints
 from mzic.errors import DataError, counted, listing, suggestion
+from mzic.io.floats import cells
 
 SPACES = " \t\r\n\u00a0\u2009\u202f\u3000\u200b\ufeff"
+UNCALCULATED = "#UNCALCULATED FORMULA"
+"""Stands in a cell whose formula has no result, so that it is an error only in a column that is used."""
 
 
 @frozen
@@ -61,6 +64,10 @@ class Frame:
     decimal: str | None = None
     """The decimal mark that the other columns show; "?" if there is reason to doubt even a point."""
     notes: tuple[str, ...] = ()
+    alarms: tuple[str, ...] = ()
+    """Notes that deserve a warning."""
+    pointed: frozenset[str] = frozenset()
+    """The text columns that start with plain numbers, in which a point is certain to be a decimal point."""
 
     @property
     def label(self) -> str:
@@ -113,11 +120,16 @@ class Frame:
             if isinstance(distinct, pd.arrays.ArrowExtensionArray) and distinct.dtype.type is str:
                 texts = pa.chunked_array(distinct.__arrow_array__()).combine_chunks()
             else:
-                texts = pa.array([spell(value) for value in distinct.tolist()], pa.string())
+                texts = pa.array([spell(value) for value in cells(distinct)], pa.string())
         except (TypeError, UnicodeError, pa.ArrowException) as error:
             raise DataError(
                 f"Column {name!r} of {self.label} holds lists, objects or broken text. Give it numbers or labels."
             ) from error
+        if (place := pc.index(texts, UNCALCULATED).as_py()) >= 0:
+            raise DataError(
+                f"Column {name!r} holds formulas that have not been calculated in {self.locate(codes == place)}. "
+                "Open the workbook in a spreadsheet, recalculate it and save it, or write values in their place."
+            )
         # ="007" is how exports stop a spreadsheet from dropping the zeros.
         texts = pc.replace_substring_regex(pc.utf8_trim(texts, SPACES), '^="(.*)"$', r"\1")
         if not pc.all(pc.string_is_ascii(texts), min_count=0).as_py():
@@ -140,6 +152,12 @@ def spell(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     return value if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
+
+
+def spell_among_text(cell: object) -> str:
+    """The same for a column that has text too. With a fourth decimal, a point cannot pass for a thousands mark."""
+    text = "" if cell is None else spell(cell)
+    return text + "0" if isinstance(cell, float) and text[-4:-3] == "." and text[-3:].isdigit() else text
 
 
 def tally(mask: Bools, noun: str) -> str:

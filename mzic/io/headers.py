@@ -12,7 +12,7 @@ from attrs import evolve, frozen
 from mzic.arrays import Bools
 from mzic.errors import counted, listing
 from mzic.io import numbers
-from mzic.io.frame import SPACES, Frame, squeeze
+from mzic.io.frame import SPACES, UNCALCULATED, Frame, squeeze
 
 HEAD = 200
 """Rows searched for the header, and sampled for the decimal mark."""
@@ -56,13 +56,14 @@ def tidy(table: Any, origin: Frame, above: Sequence[Sequence[object]]) -> tuple[
     headers = _rows_like(table, [name.strip(SPACES) for name in table.column_names]) & ~blank
     kept = ~(blank | headers)
     footer = _footer(table, kept, blank)
-    kept[list(footer)] = False
+    kept[footer] = False
+    first = len(above) + 2
     skipped |= {"left blank": int(blank.sum()), "repeating the header": int(headers.sum())}
-    skipped[f"below the table ({listing(map(repr, reversed(footer.values())))})"] = len(footer)
+    where = f"row{'s' * (len(footer) > 1)} {listing(row + first for row in reversed(footer))}"
+    skipped[f"of totals or remarks below the table ({where})"] = len(footer)
     notes = origin.notes
     if counts := [f"{counted(count, 'row')} {why}" for why, count in skipped.items() if count]:
         notes = (*notes, f"Skipped in {origin.label}: {'; '.join(counts)}.")
-    first = len(above) + 2
     if kept.all():
         return table, evolve(origin, rows=first, notes=notes)
     return table.filter(pa.array(kept)), evolve(origin, rows=np.flatnonzero(kept) + first, notes=notes)
@@ -85,18 +86,20 @@ def _rows_like(table: Any, cells: list[str]) -> Bools:
     return found
 
 
-def _footer(table: Any, kept: Bools, blank: Bools) -> dict[int, str]:
-    """The last rows, where they are totals or remarks, with the text that shows it."""
-    found = {}
+def _footer(table: Any, kept: Bools, blank: Bools) -> list[int]:
+    """The last rows, from the bottom up, where they are totals or remarks."""
+    found = []
     start = max(len(table) - HEAD, 0)
     for row in (np.flatnonzero(kept[start:]) + start)[::-1].tolist():
         texts = ("" if (cell := column[row].as_py()) is None else str(cell).strip(SPACES) for column in table.columns)
         first, *rest = filter(None, texts)
-        total = _TOTAL.fullmatch(first) and all(_is_number(text) for text in rest)
+        total = _TOTAL.fullmatch(first) and all(text == UNCALCULATED or _is_number(text) for text in rest)
         apart = table.num_columns > 1 and " " in first and row and blank[row - 1]
+        if first == UNCALCULATED and not apart:
+            break
         if not (total or (not rest and (apart or (" " in first and _REMARK.match(first))))):
             break
-        found[row] = first[:40]
+        found.append(row)
     return found
 
 

@@ -9,7 +9,7 @@ from attrs import frozen
 
 from mzic.arrays import Ints
 from mzic.errors import DataError, counted, listing
-from mzic.io.frame import Frame, fold, recode, refuse_missing
+from mzic.io.frame import Frame, fold, recode, refuse_missing, tally
 from mzic.io.numbers import MISSING, MISSING_NUMBER
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -94,24 +94,28 @@ def match(ours: Keys, known: pd.Index, notes: list[str]) -> Ints:
     return recode(ours.codes, places)
 
 
-def merged(ours: Keys, notes: list[str], periods: Ints | None = None) -> Keys:
-    """With names that differ only in case or spaces under their commonest spelling.
+def merged(frame: Frame, name: str, notes: list[str], periods: Ints | None = None, quote: bool = False) -> Keys:
+    """A column's keys, with names that differ only in case or spaces under their commonest spelling.
 
-    Spellings that both have a row in one of the `periods` are different names, and stay apart.
+    Spellings that both have a row in one of the `periods` are different names, and stay apart. The note gives
+    their rows, or with `quote`, which is for names that the results show anyway, the spellings themselves.
     """
+    ours = keys(frame, name)
     groups = lookalikes(ours)
     if periods is not None:
         groups = [group for group in groups if pd.Index(periods[np.isin(ours.codes, group)]).is_unique]
     if not groups:
         return ours
     texts, counts = ours.labels.tolist(), np.bincount(ours.codes)
-    changes, rows = [], 0
+    changes = {}
     for group in groups:
         usual = max(group, key=lambda place: counts[place])
         for place in set(group) - {usual}:
-            changes.append(f"{texts[place]!r} as {texts[usual]!r}")
-            texts[place], rows = texts[usual], rows + int(counts[place])
-    notes.append(f"In {counted(rows, 'row')}, {ours.source} was read as spelled elsewhere: {listing(sorted(changes))}.")
+            changes[place] = f"{texts[place]!r} as {texts[usual]!r}"
+            texts[place] = texts[usual]
+    rows = np.isin(ours.codes, list(changes))
+    which = listing(sorted(changes.values())) if quote else frame.locate(rows)
+    notes.append(f"In {tally(rows, 'row')}, {ours.source} was read as spelled elsewhere: {which}.")
     return _sorted(ours.codes, texts, ours.source)
 
 
@@ -129,9 +133,15 @@ def loose(text: str) -> str:
     return digits[1] + digits[2] if digits else fold(text)
 
 
+def _are_codes(texts: set[str]) -> bool:
+    both = any(text.endswith(".0") and text[:-2] in texts for text in texts)
+    return both and any(re.fullmatch(r"\d+\.(?!0$)\d+", text) for text in texts)
+
+
 def _sorted(codes: Ints, labels: list[str | int], source: str) -> Keys:
     texts = [str(label) for label in labels]
-    if not all(map(_INTEGER.fullmatch, texts)):
+    # 7.0 is how an export writes 7, unless both are among codes such as 7.1.
+    if not all(map(_INTEGER.fullmatch, texts)) and not _are_codes(set(texts)):
         texts = [re.sub(r"^(-?[0-9]+)\.0$", r"\1", text) if text.endswith(".0") else text for text in texts]
     if all(map(_INTEGER.fullmatch, texts)):
         distinct, places = np.unique(np.array([int(text) for text in texts], dtype=np.int64), return_inverse=True)

@@ -10,6 +10,7 @@ import pyarrow as pa
 from attrs import evolve
 
 from mzic.errors import DataError
+from mzic.io.delimited import plain_numbers
 from mzic.io.formats import read_file
 from mzic.io.frame import SPACES, Frame, Options, find
 from mzic.io.headers import Wanted
@@ -18,6 +19,9 @@ from mzic.io.headers import Wanted
 def load(source: Any, wanted: Wanted, options: Options) -> Frame:
     if isinstance(source, str | os.PathLike):
         table, origin = read_file(Path(source).expanduser(), wanted, options)
+        for place, name in enumerate(table.column_names):
+            if name in origin.pointed:
+                table = table.set_column(place, name, plain_numbers(table.column(place)))
     else:
         table, origin = source, Frame(wanted.title, {}, 0, options)
     if isinstance(table, pd.DataFrame):

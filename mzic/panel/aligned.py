@@ -1,5 +1,6 @@
 """Users' columns lined up with subjects, cells or records, and converted on first use."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -8,9 +9,9 @@ import pandas as pd
 from attrs import field, frozen
 
 from mzic.arrays import Ints
-from mzic.errors import DataError
+from mzic.errors import DataError, MzicWarning
 from mzic.io import columns
-from mzic.io.columns import Values
+from mzic.io.columns import Covariate, Values
 from mzic.io.frame import Frame, recode
 
 
@@ -19,7 +20,7 @@ class Columns:
     """A frame whose rows are the positions."""
 
     frame: Frame
-    _converted: dict[str, Values] = field(factory=dict, repr=False)
+    _converted: dict[str, Covariate] = field(factory=dict, repr=False)
 
     @property
     def title(self) -> str:
@@ -33,9 +34,19 @@ class Columns:
         return self.frame.find(name)
 
     def values(self, name: str) -> Values:
+        """The column for use, which is when a doubt about it deserves a warning."""
+        found = self.covariate(name)
+        if found.doubt:
+            warnings.warn(found.doubt, MzicWarning, stacklevel=1)
+        return found.values.copy()
+
+    def covariate(self, name: str) -> Covariate:
         if name not in self._converted:
-            self._converted[name] = columns.values(self.frame, name)
-        return self._converted[name].copy()
+            self._converted[name] = columns.covariate(self.frame, name)
+        return self._converted[name]
+
+    def declared_order(self, name: str) -> tuple[float, ...] | None:
+        return columns.declared_numbers(self.frame.column(name), self.covariate(name).values)
 
     def locate(self, positions: Ints) -> str:
         return self.frame.locate(np.asarray(positions))
@@ -69,6 +80,9 @@ class Shared:
             return values.take(member, allow_fill=True)
         return np.append(values, np.nan)[member]
 
+    def declared_order(self, name: str) -> tuple[float, ...] | None:
+        return self.rows.declared_order(name)
+
     def locate(self, positions: Ints) -> str:
         return self.rows.locate(np.flatnonzero(np.isin(self.groups, positions)))
 
@@ -84,7 +98,7 @@ class Shared:
     def _comparable(self, name: str) -> Values:
         """Numbers that are equal where the values are, even if the column has an error to report later."""
         try:
-            values = self.rows.values(name)
+            values = self.rows.covariate(name).values
         except DataError:
             codes, texts = self.rows.frame.texts(name)
             codes = recode(codes, texts.dictionary_encode().indices.to_numpy())
@@ -120,6 +134,9 @@ class Rest:
 
     def values(self, name: str) -> Values:
         return self.shared.rows.values(name)
+
+    def declared_order(self, name: str) -> tuple[float, ...] | None:
+        return self.shared.declared_order(name)
 
     def locate(self, positions: Ints) -> str:
         return self.shared.rows.locate(positions)

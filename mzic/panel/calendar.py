@@ -10,7 +10,7 @@ from mzic.arrays import Ints
 from mzic.errors import DataError, counted, listing
 from mzic.io.dates import SERIALS
 from mzic.io.frame import Frame
-from mzic.io.keys import Keys, keys, merged
+from mzic.io.keys import Keys, merged
 from mzic.panel.grid import Grid, grid
 
 ONE_REGION = pd.Index(["all"], dtype=object)
@@ -55,11 +55,16 @@ class Calendar:
         return rows
 
 
-def read_calendar(frame: Frame, time: str, region: str | None, notes: list[str], dated: Callable[[], bool]) -> Calendar:
-    """`dated` tells whether the visits have dates, in case the calendar's numbers stand for dates."""
+def read_calendar(
+    frame: Frame, time: str, region: str | None, personal: bool, notes: list[str], dated: Callable[[], bool]
+) -> Calendar:
+    """The calendar, whose regions are subjects if it is `personal`.
+
+    `dated` tells whether the visits have dates, in case the calendar's numbers stand for dates.
+    """
     made, periods = grid(frame, time, notes)
     if made.unit == "number" and made.starts[0] >= SERIALS.start and dated():
         made, periods = grid(frame, time, notes, dated=True)
     if region is None:
         return Calendar(frame, made, Keys(np.zeros(frame.length, np.int64), ONE_REGION, ""), periods)
-    return Calendar(frame, made, merged(keys(frame, region), notes, periods), periods)
+    return Calendar(frame, made, merged(frame, region, notes, periods, quote=not personal), periods)

@@ -1,13 +1,17 @@
-"""Notes on columns that may not be read as their author meant."""
+"""Notes on columns that may not be read as their author meant.
 
-from collections import Counter
+Any column may be free text or personal, and notes are handed on, so they give counts and rows and never a cell.
+"""
+
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from mzic.errors import DataError, listing
+from mzic.errors import DataError, counted
 from mzic.io.frame import Frame, fold, tally
 from mzic.panel.aligned import Columns
 
@@ -21,25 +25,35 @@ def covariates(frame: Frame, notes: list[str]) -> Columns:
         # An error in a column matters only once the column is used.
         with suppress(DataError, TypeError, UnicodeError, pa.ArrowException):
             if column is not None and column.dtype.kind in "OU" and len(column.unique()) <= _MOST_LABELS:
-                notes.extend(f"Column {name!r} of the {frame.title} {doubt}" for doubt in _doubts(table, name))
+                notes.extend(_doubts(table, name))
     return table
 
 
 def _doubts(table: Columns, name: str) -> Iterator[str]:
-    column, values = table.frame.column(name), table.values(name)
+    frame, found = table.frame, table.covariate(name)
+    values, subject = found.values, f"Column {name!r} of the {frame.title}"
+    if found.doubt:
+        yield found.doubt
     if not isinstance(values, pd.Categorical):
+        column = frame.column(name)
         if isinstance(column, pd.Categorical) and len(column.categories) > 2:
-            yield (f"is categorical but holds numbers, and is read as numbers. For a term per level, write C({name}).")
+            yield (
+                f"{subject} is categorical but holds numbers, and is read as numbers. "
+                f"For a term per level, write C({name})."
+            )
         return
-    if table.frame.file and "NA" in values.categories:
+    if frame.file and "NA" in values.categories:
         yield (
-            f"holds NA in {tally(values == 'NA', 'row')}, which is read as a label. If it is missing, leave it blank."
+            f"{subject} holds NA in {tally(values == 'NA', 'row')}, which is read as a label. "
+            "If it is missing, leave it blank."
         )
     # Unlike keys, these are not merged: Aa and aa may be two genotypes.
-    plain = {label: fold(label).rstrip(".") for label in values.categories}
-    counts = Counter(plain.values())
-    if alike := sorted((each, label) for label, each in plain.items() if counts[each] > 1):
+    spellings = defaultdict(list)
+    for label in values.categories:
+        spellings[fold(label).rstrip(".")].append(label)
+    if alike := [labels for labels in spellings.values() if len(labels) > 1]:
+        firsts = np.array([np.argmax(values == label) for label in alike[0]])
         yield (
-            "has labels that look alike and count as different: "
-            f"{listing(repr(label) for _, label in alike)}. If they mean the same, spell them alike."
+            f"{subject} has {counted(len(alike), 'set')} of labels that look alike and count as different, as in "
+            f"{frame.locate(firsts)}. If they mean the same, spell them alike."
         )

@@ -10,7 +10,7 @@ from mzic.arrays import Bools, Floats, Ints
 from mzic.errors import DataError, counted, listing
 from mzic.io.columns import amounts, declared, ordered
 from mzic.io.frame import Frame, recode
-from mzic.io.keys import keys, merged
+from mzic.io.keys import merged
 
 MOST_CATEGORIES = 1_000
 
@@ -47,7 +47,7 @@ def wide(frame: Frame, names: tuple[str, ...], rows: Ints, visit: Ints) -> Outco
 
 
 def line_items(frame: Frame, category: str, amount: str, rows: Ints, visit: Ints, notes: list[str]) -> Outcomes:
-    kinds = merged(keys(frame, category), notes)
+    kinds = merged(frame, category, notes, quote=True)
     every = [str(label) for label in kinds.labels.tolist()]
     codes = kinds.codes[rows]
     used = [every[code] for code in np.flatnonzero(np.bincount(codes))]

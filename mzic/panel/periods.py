@@ -27,7 +27,7 @@ def from_periods(frame: Frame, named: dict[str, str], outcomes: tuple[str, ...])
     measured = [frame.need(name, "outcomes") for name in outcomes]
     frame.refuse_twice([*measured, *(column[key] for key in ("subject", "time") if key in column)])
     ids = keys(frame, column["subject"])
-    alarms = doubts(frame, ids)
+    alarms = [*frame.alarms, *doubts(frame, ids)]
     labels, periods = pd.Index([1]), np.zeros(frame.length, np.int64)
     if "time" in column:
         made, periods = grid(frame, column["time"], notes)
@@ -50,7 +50,7 @@ def from_periods(frame: Frame, named: dict[str, str], outcomes: tuple[str, ...])
 
     regions, home = ONE_REGION, np.zeros(len(ids.labels), np.int64)
     if "region" in column:
-        places = ids if column["region"] == column["subject"] else merged(keys(frame, column["region"]), notes)
+        places = ids if column["region"] == column["subject"] else merged(frame, column["region"], notes, quote=True)
         regions = places.labels
         home = one_home(frame, ids, places.codes, "Give each one region, or leave out the `region` option.")
     if len(regions) * len(labels) > MOST_CELLS:

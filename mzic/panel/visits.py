@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mzic.arrays import Ints
+from mzic.arrays import Bools, Ints
 from mzic.errors import DataError, counted, listing
 from mzic.io.dates import times
 from mzic.io.frame import Frame, refuse_missing, tally
@@ -17,10 +17,14 @@ from mzic.panel.outcomes import line_items, wide
 from mzic.panel.roster import Names, Roster, derived, listed
 from mzic.panel.subjects import doubts
 
+MANY_SHARE, MANY_VISITS = 0.1, 5
+"""From this share and number of visits on, sums of several trips change what a visit is."""
+
 
 def from_log(log: Frame, calendar: Frame, subjects: Frame | None, names: Names) -> tuple[Data, list[str]]:
     """The data, and those of its notes that deserve a warning."""
     notes = [note for frame in (log, calendar, subjects) if frame for note in frame.notes]
+    alarms = [alarm for frame in (log, calendar, subjects) if frame for alarm in frame.alarms]
     subject, time = log.need(names.subject, "subject"), log.need(names.time, "time")
     if names.category is None or names.amount is None:
         measured = [log.need(name, "outcomes") for name in names.outcomes]
@@ -31,15 +35,15 @@ def from_log(log: Frame, calendar: Frame, subjects: Frame | None, names: Names) 
 
     clock = calendar.need(names.time, "time")
     region, personal = _region_column(calendar, subjects or log, names, notes)
-    dates = read_calendar(calendar, clock, region, notes, lambda: times(log, time).dated)
+    dates = read_calendar(calendar, clock, region, personal, notes, lambda: times(log, time).dated)
     periods = _periods(log, time, dates.grid, notes)
     ids = keys(log, subject)
     regional = None if personal or region is None else names.region
     if subjects is None:
         roster, visitor = derived(log, ids, np.flatnonzero(periods < len(dates.grid)), own, dates, regional, notes)
-        alarms = doubts(log, ids)
+        alarms += doubts(log, ids)
     else:
-        roster, alarms = listed(subjects, dates, names, regional, notes), []
+        roster = listed(subjects, dates, names, regional, notes)
         visitor = match(ids, roster.labels, notes)
 
     regions, home, places = dates.regions.labels, roster.home, dates.regions.codes
@@ -61,6 +65,9 @@ def from_log(log: Frame, calendar: Frame, subjects: Frame | None, names: Names) 
             f"Summed {counted(int(sizes[sizes > 1].sum()), 'row')} that share a subject and a period into "
             f"{tally(sizes > 1, 'visit')}."
         )
+        # The items of one trip share its time, while each row of a wide log is a trip.
+        trips = rows if names.category is None else log.column(time).factorize()[0][rows]
+        _note_trips(trips, first, periods, notes)
     if names.outcomes:
         outcomes = wide(log, names.outcomes, rows, visit)
     else:
@@ -164,6 +171,18 @@ def _counting(
         if rows.any():
             alarms.append(f"Left out {tally(rows, 'row')} of the visits {why} ({log.locate(rows)}). {remedy}")
     return np.flatnonzero(kept)
+
+
+def _note_trips(trips: Ints, first: Bools, periods: Ints, notes: list[str]) -> None:
+    """`trips` tells the rows' trips apart, and `first` marks the row at which each visit starts."""
+    starts = np.flatnonzero(first)
+    several = (np.minimum.reduceat(trips, starts) < np.maximum.reduceat(trips, starts))[periods[first] >= 0]
+    if several.sum() >= max(MANY_VISITS, MANY_SHARE * len(several)):
+        notes.append(
+            f"{several.mean():.0%} of the visits ({several.sum():,} of {len(several):,}) are sums of several trips, "
+            'so "per visit" means per period with a visit. An effect on it includes any change in the number of '
+            "trips within such a period."
+        )
 
 
 def _note_away(log: Frame, column: str, regions: pd.Index, home: Ints, notes: list[str]) -> None:

@@ -77,7 +77,7 @@ def test_the_decimal_option_settles_only_what_is_in_doubt():
 
 def test_doubtful_readings_are_noted():
     assert noted(with_column(pd.Categorical([1, 2, 3, 3])), "write C(x)")
-    assert noted(with_column(["Aa", "aa", "b", "b"]), "count as different: 'Aa', 'aa'")
+    assert noted(with_column(["Aa", "aa", "b", "b"]), "count as different, as in rows 0, 1")
 
 
 def test_names_are_found_apart_from_case_and_spaces():

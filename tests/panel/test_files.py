@@ -149,7 +149,7 @@ def test_a_lone_point_is_not_guessed_unless_commas_separate_the_fields(save, del
 
 
 def test_code_pages(save):
-    assert noted(build(calendar=save(text(calendar()).encode("cp1252"))), "cp1252, as in 'Köln'")
+    assert noted(build(calendar=save(text(calendar()).encode("cp1252"))), "cp1252, which gives 'ö' in line 6")
     for word, encoding in [("дождь", "cp1251"), ("雨の日", "shift_jis"), ("mgła", "cp1250")]:
         path = save(text(calendar().replace({"rain": word, "Köln": "Bonn"})).encode(encoding))
         people = save(text(subjects().replace("Köln", "Bonn")), "subjects.csv")
