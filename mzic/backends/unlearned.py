@@ -36,8 +36,9 @@ def unlearned(nuisances: Mapping[str, Learned], residual: Floats, weights: Float
             elif "untreated" in cause and (term := _could_set_aside(nuisances, next(iter(terms)), visits)):
                 remedy = f"Add `{term}` to `treat ~`, which takes those visits out of the comparison."
             found.append(
-                f"Term not learned: in `{role} ~`, {listing(levels)} {cause}. So the prediction for "
-                f"{counted(int(visits.sum()), 'visit')} is arbitrary, and the estimate may be biased. " + remedy
+                f"Term not learned: in `{role} ~`, {'each of ' * (len(levels) > 1)}{listing(levels)} {cause}. "
+                f"So the prediction for {counted(int(visits.sum()), 'visit')} is arbitrary, and the estimate may be "
+                "biased. " + remedy
             )
     return found
 
@@ -73,8 +74,8 @@ def _cause(
             names, member = level_groups(factors, inputs.rows, inputs.category)
             if len(lacking := np.setdiff1d(member[rows], member[found.train])):
                 never = np.setdiff1d(lacking, member[learned.train])
-                cause = "are in no fold but their own" if in_folds else "have no positive amount when untreated"
-                cause = "were never seen untreated" if len(never) else cause
+                cause = "is in no fold but its own" if in_folds else "has no positive amount when untreated"
+                cause = "is never seen untreated" if len(never) else cause
                 holding = (b for b in blocks if {f.name for f in factors} <= {f.name for f in b.factors})
                 levels = (names[each] for each in (never if len(never) else lacking))
                 return cause, dict.fromkeys(levels), dict.fromkeys(each.title for each in holding)

@@ -121,8 +121,8 @@ class Adjustments:
             inflation: Multiplies the variance.
         """
         equation, study = self.evidence.root.equation, self.evidence.study
-        groupings = [clusters_of(study, None).of(study.visits), coarse]
-        groupings = [(np.cumsum(np.bincount(each) > 0) - 1)[each] for each in groupings if each is not None]
+        given = clusters_of(study, None).of(study.visits), coarse
+        groupings = [(np.cumsum(np.bincount(each) > 0) - 1)[each] for each in given if each is not None]
         sums = [np.zeros((each.max() + 1, equation.effect.size)) for each in groupings]
         for k, columns in enumerate(equation.effect.columns):
             design, (slope, error, weights) = self._design(k), self._outcome(k)

@@ -56,7 +56,10 @@ def candidates(study: Study) -> Iterator[Candidate]:
 
 
 def _earlier_outcomes(study: Study, reach: int) -> Iterator[Candidate]:
-    """Earlier treatment moves earlier outcomes, and may go with today's. So they are never tried without it."""
+    """Earlier treatment moves earlier outcomes, and may go with today's. So they are never tried without it.
+
+    The treatment at a subject's last visit also tells how long ago that was, unless lag(treat) is held fixed.
+    """
     bound, data = study.bound, study.data
     amount = "{}" if data.negative else "log1p({})"
     words = ["total", *map(_written, data.categories if 1 < len(data.categories) <= _MOST_CATEGORIES else ())]
@@ -75,10 +78,11 @@ def _earlier_outcomes(study: Study, reach: int) -> Iterator[Candidate]:
             if not every_period:
                 yield Candidate((f"region_rate({option})", earlier), "the region's earlier visits")
     for word in words[: 1 if bound.regional else None]:
-        terms = amount.format(f"last({word}, default=0)"), f"last(treat, default={default})"
+        terms = amount.format(f"last({word}, default=0)"), f"last(treat, default={default})", "lag(treat)"
         yield Candidate(terms, "each subject's earlier outcomes")
     habits = amount.format("past_mean(total, default=0)"), *["log1p(past_count())"] * (not every_period)
-    yield Candidate((*habits, f"past_mean({exposed}, default={none})"), "each subject's earlier outcomes and visits")
+    then = f"past_mean({exposed}, default={none})", "lag(treat)"
+    yield Candidate((*habits, *then), "each subject's earlier outcomes and visits")
 
 
 def _lag(name: str, periods: int) -> str:

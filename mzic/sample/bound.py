@@ -1,7 +1,7 @@
 """A spec tied to a panel's columns, with the refusals that need to know what each name is."""
 
 from collections.abc import Hashable, Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from attrs import field, frozen
@@ -60,7 +60,7 @@ class Bound:
 
     def expression(self, text: str) -> Variable:
         """The variable that an expression would be, if it stood in the spec."""
-        return self.binder.variable(parse(f"_ = {text}").definitions["_"].body)
+        return self.binder.variable(_parsed(text))
 
     def involves_treat(self, variable: Variable) -> bool:
         """Whether it reads this period's treatment, or the one thing that the treatment is defined from."""
@@ -74,6 +74,11 @@ class Bound:
         now = {_identity(leaf) for leaf in self.treat.leaves if not isinstance(leaf, History)}
         ever = now | {_identity(column) for column in earlier_columns(self.treat)}
         return {_identity(link) for link in links} | (now if len(ever) == 1 else set())
+
+
+@lru_cache(maxsize=256)
+def _parsed(text: str) -> Node:
+    return parse(f"_ = {text}").definitions["_"].body
 
 
 def _name(name: str) -> Name:

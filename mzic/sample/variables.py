@@ -182,7 +182,10 @@ def _column(name: Name, data: Data, spec: Spec) -> Observed:
     values = tables[home].values(column_name)
     labels = tuple(values.categories) if isinstance(values, pd.Categorical) else None
     level = Level.CALENDAR if home == "calendar" else Level.SPELL
-    column = Column(name=column_name, home=home, level=level, categorical=labels is not None, labels=labels)
+    order = data.declared_order(tables[home], column_name) or ()
+    column = Column(
+        name=column_name, home=home, level=level, categorical=labels is not None, labels=labels, order=order
+    )
     for table, differing in _disagreements(name.name, column, data):
         if len(differing):
             raise name.span.error(

@@ -115,7 +115,7 @@ def test_a_frozen_fit_of_every_version_opens_whole(version, tmp_path):
     assert list(found["part"]) == list(expected["part"])
     np.testing.assert_allclose(found.iloc[:, -6:], expected.iloc[:, -6:], rtol=1e-9, atol=1e-12)
     assert "240 subjects" in fit.summary()
-    assert len(fit.nuisances["visit"].tidy()) == 6
+    assert len(fit.nuisances["visit"].tidy()) == {1: 6, 2: 7}[version]
     assert len(fit.sensitivity().tipping) == 8
     fit.report(tmp_path / "report.html")
 
