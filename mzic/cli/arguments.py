@@ -70,14 +70,19 @@ def parser() -> ArgumentParser:
 def _study(command: ArgumentParser) -> None:
     """The flags that `fit` and `check` share."""
     command.add_argument("spec", metavar="SPEC", help="the model, in a .mzic file")
-    add = command.add_argument_group("tables (CSV, TSV, Parquet or Excel)").add_argument
-    add("--visits", metavar="FILE", help="the log of visits")
-    add("--calendar", metavar="FILE", help="one row per region and period, with the treatment")
-    add("--subjects", metavar="FILE", help="one row per subject at risk (default: those in the visits)")
-    add("--table", metavar="FILE", help="in place of those three, one row per subject and period")
+    add = command.add_argument_group(
+        "tables (CSV, TSV, Parquet, Feather, Excel, Stata, SPSS or SAS)",
+        "For a table in several files, repeat its flag or give a quoted pattern: --visits 'exports/*.csv'.",
+    ).add_argument
+    files: dict[str, Any] = {"metavar": "FILE", "action": "append"}
+    add("--visits", help="the log of visits", **files)
+    add("--calendar", help="one row per region and period, with the treatment", **files)
+    add("--subjects", help="one row per subject at risk (default: those in the visits)", **files)
+    add("--table", help="in place of those three, one row per subject and period", **files)
 
     add = command.add_argument_group("columns").add_argument
-    add("--outcomes", metavar="A,B,C", type=_names, help="one column for each category")
+    picking = "with --category, those to keep, or groups such as meals=food,meals=drink"
+    add("--outcomes", metavar="A,B,C", type=_names, help=f"one column for each category; {picking}")
     add("--category", metavar="NAME", help="for a log of line items, the category ...")
     add("--amount", metavar="NAME", help="... and the amount")
     add("--subject", metavar="NAME", default="subject", help="default: subject")

@@ -5,7 +5,7 @@ from argparse import Namespace
 from itertools import combinations
 
 from mzic.cli import formats
-from mzic.cli.inputs import FILES, by_name, fit_options, given, model_of, panel_of
+from mzic.cli.inputs import by_name, fit_options, given, input_files, model_of, panel_of
 from mzic.cli.messages import Messages
 from mzic.errors import DataError, SpecError
 from mzic.formula.syntax import number_label
@@ -57,8 +57,9 @@ def _check_combinations(arguments: Namespace) -> None:
 
 
 def _check_outputs(arguments: Namespace) -> None:
-    inputs = [arguments.spec, *map(os.path.expanduser, given(arguments, *FILES).values())]
-    targets = [check_target(path, inputs) for path in given(arguments, "report", "save").values()]
+    outputs = given(arguments, "report", "save").values()
+    inputs = [arguments.spec, *input_files(arguments)] if outputs else []
+    targets = [check_target(path, inputs) for path in outputs]
     for target in targets:
         special = target.exists() and not target.is_file()
         if not os.access(target if special else target.resolve().parent, os.W_OK):

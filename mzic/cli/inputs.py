@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from mzic.cli.messages import Messages
 from mzic.errors import SpecError
 from mzic.formula.spec import parse, read_text
+from mzic.io.paths import files_of
 from mzic.model import Model
 from mzic.options import Options
 from mzic.panel.panel import Panel
@@ -68,14 +69,32 @@ def panel_of(arguments: Namespace, messages: Messages) -> Panel:
             raise SpecError("give both --visits and --calendar, or else one --table of subjects and periods.")
         if table:
             raise SpecError(f"--{next(iter(table))} names a column of --table, and cannot be combined with --visits.")
-        if not ("category" in log) == ("amount" in log) != ("outcomes" in options):
+        if ("category" in log) != ("amount" in log) or not ("category" in log or "outcomes" in options):
             raise SpecError("give either --outcomes a,b,c, or both --category and --amount for a log of line items.")
         if "subjects" not in log and ("entry" in log or "exit" in log):
             raise SpecError("--entry and --exit name columns of --subjects. Give that table, or leave them out.")
+        if "category" in log and "outcomes" in options:
+            options["outcomes"] = _groups(options["outcomes"])
         panel = Panel(**log, **options)
     # Said now, since they often explain an error in the fit.
     messages.say_all("note", panel.notes)
     return panel
+
+
+def input_files(arguments: Namespace) -> list[Path]:
+    """Every file that the tables' flags name, through patterns and folders too."""
+    return [file.path for title, source in given(arguments, *FILES).items() for file in files_of(source, title)]
+
+
+def _groups(texts: list[str]) -> dict[str, list[str]]:
+    """`meals=food` puts the category food into the outcome meals. A name alone is a category by itself."""
+    groups: dict[str, list[str]] = {}
+    for text in texts:
+        name, equals, member = map(str.strip, text.partition("="))
+        # Bands such as <=5 and >=65 are names.
+        grouped = equals and name and not name.endswith(("<", ">"))
+        groups.setdefault(name if grouped else text, []).append(member if grouped else text)
+    return groups
 
 
 def _sheets(texts: list[str]) -> dict[str, str]:

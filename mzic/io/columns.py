@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from attrs import frozen
+from attrs import evolve, frozen
 
 from mzic.arrays import Floats, Ints
 from mzic.errors import DataError, counted, listing
@@ -144,13 +144,29 @@ def _is_percentage(text: str) -> bool:
 
 
 def _parse(frame: Frame, name: str, codes: Ints, texts: list[str]) -> tuple[Floats, Any]:
-    """Each row's number, and which rows hold text that is none."""
+    """Each row's number, and which rows hold text that is none. Files may differ in their decimal mark."""
+    groups = frame.by_decimal()
+    if len(groups) == 1:
+        return _parse_alike(frame, name, codes, texts, texts)
+    parsed, stray = np.empty(len(codes)), np.empty(len(codes), bool)
+    for decimal, rows in groups:
+        own = np.full(len(codes), -1)
+        own[rows] = codes[rows]
+        seen = [texts[code] for code in pd.unique(own[own >= 0])]
+        found, unread = _parse_alike(evolve(frame, decimal=decimal), name, own, texts, seen)
+        parsed[rows], stray[rows] = found[rows], unread[rows]
+    return parsed, stray
+
+
+def _parse_alike(frame: Frame, name: str, codes: Ints, texts: list[str], seen: list[str]) -> tuple[Floats, Any]:
+    """The same for rows that have one decimal mark. Of the `texts`, they hold those `seen`."""
     given = [text for text in texts if text not in numbers.MISSING_NUMBER]
     words = {text.casefold() for text in given}
     # F alone is more likely a sex than a falsehood.
     truth = numbers.TRUTH if words & {"yes", "no", "true", "false"} or words in ({"y", "n"}, {"t", "f"}) else {}
     bare = {text: numbers.bare(text) for text in given}
-    mark = _decimal_mark(frame, name, codes, texts, bare) if _has_text(frame.column(name)) else "."
+    own = bare if seen is texts else {text: bare[text] for text in seen if text in bare}
+    mark = _decimal_mark(frame, name, codes, texts, own) if _has_text(frame.column(name)) else "."
     read = {text: truth.get(text.casefold(), numbers.read(bare[text], mark)) for text in given}
     if words - truth.keys() and all(read[text] is None for text in given if text.casefold() not in truth):
         read = dict.fromkeys(given)  # yes, no and maybe are three labels

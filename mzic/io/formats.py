@@ -13,11 +13,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from mzic.errors import DataError, listing, suggestion
+from mzic.errors import DataError, listing
+from mzic.io.arrow import plain_table
 from mzic.io.delimited import read_delimited
-from mzic.io.frame import Frame, Options
+from mzic.io.frame import Frame
 from mzic.io.headers import Wanted
-from mzic.io.lakes import refuse_superseded
+from mzic.io.labelled import read_labelled
 from mzic.io.workbooks import read_workbook
 
 _COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
@@ -31,30 +32,20 @@ _DAMAGED = (
 )
 
 
-def read_file(path: Path, wanted: Wanted, options: Options) -> tuple[Any, Frame]:
-    """An Arrow table, and a `Frame` without columns that says where its rows came from."""
-    origin = Frame(wanted.title, {}, 0, options, file=path.name, rows=1)
+def read_file(path: Path, wanted: Wanted, origin: Frame) -> tuple[Any, Frame]:
+    """A plain Arrow table, and `origin`, a `Frame` without columns, with what it takes to find the rows again."""
     try:
-        if path.is_dir():
-            if next(path.rglob("*.csv"), None):
-                raise DataError(f"{str(path)!r} is a folder, not the file of the {wanted.title}. Name one file.")
-            refuse_superseded(
-                [each for each in path.rglob("*.parquet") if "_delta_log" not in each.parts], wanted.title
-            )
-            return _parquet(path), origin
-        return _read(path.read_bytes(), wanted, origin)
-    except FileNotFoundError:
-        near = [each.name for each in path.parent.glob(f"*{path.suffix}") if each.is_file()]
-        advice = suggestion(path.name, near) if near else "Check the path."
-        raise DataError(f"There is no file {str(path)!r} for the {wanted.title}. {advice}") from None
+        table, origin = _read(path, wanted, origin)
+        return plain_table(table), origin
     except _DAMAGED as error:
         raise DataError(
             f"Cannot read {origin.label}: {str(error).rstrip('.')}. Check that it is a complete and readable "
-            "CSV, TSV, Parquet or Excel file."
+            "CSV, TSV, Parquet, Feather, Excel, Stata, SPSS or SAS file."
         ) from error
 
 
-def _read(raw: bytes, wanted: Wanted, origin: Frame) -> tuple[Any, Frame]:
+def _read(path: Path, wanted: Wanted, origin: Frame) -> tuple[Any, Frame]:
+    raw = path.read_bytes()
     for mark, decompress in _COMPRESSED.items():
         if re.match(mark, raw):
             raw = decompress(raw)
@@ -72,7 +63,7 @@ def _read(raw: bytes, wanted: Wanted, origin: Frame) -> tuple[Any, Frame]:
     if raw.startswith(b"PK\3\4"):
         return read_workbook(raw, wanted, origin)
     if raw.startswith(b"PAR1"):
-        return _parquet(pa.BufferReader(raw)), origin
+        return _parquet(raw), origin
     if raw.startswith(b"ARROW1"):
         return pa.ipc.open_file(raw).read_all(), origin
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
@@ -80,13 +71,11 @@ def _read(raw: bytes, wanted: Wanted, origin: Frame) -> tuple[Any, Frame]:
             f"Cannot read {origin.label}: it is an old (.xls) or password-protected workbook. "
             "Save it as .xlsx without a password, or as CSV."
         )
-    return read_delimited(raw, wanted, origin)
+    return read_labelled(raw, path, wanted, origin) or read_delimited(raw, wanted, origin)
 
 
-def _parquet(source: Any) -> Any:
+def _parquet(raw: bytes) -> Any:
     from pyarrow import parquet
 
     # In nanoseconds, which is the default, Spark's 9999-12-31 overflows to a day in 1816.
-    if isinstance(source, Path):
-        return parquet.read_table(source, coerce_int96_timestamp_unit="us")
-    return parquet.ParquetFile(source, coerce_int96_timestamp_unit="us").read()
+    return parquet.ParquetFile(pa.BufferReader(raw), coerce_int96_timestamp_unit="us").read()

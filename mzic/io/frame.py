@@ -17,6 +17,17 @@ from mzic.io.floats import cells
 SPACES = " \t\r\n\u00a0\u2009\u202f\u3000\u200b\ufeff"
 UNCALCULATED = "#UNCALCULATED FORMULA"
 """Stands in a cell whose formula has no result, so that it is an error only in a column that is used."""
+FILE_SPAN = 2**40
+"""In a table of several files, a row's number is its own plus this much for each file before it."""
+
+
+@frozen
+class Part:
+    """One of a table's several files."""
+
+    file: str
+    decimal: str | None
+    """As `Frame.decimal`."""
 
 
 @frozen
@@ -68,6 +79,10 @@ class Frame:
     """Notes that deserve a warning."""
     pointed: frozenset[str] = frozenset()
     """The text columns that start with plain numbers, in which a point is certain to be a decimal point."""
+    parts: tuple[Part, ...] = ()
+    """The table's files, if there are several."""
+    paths: tuple[str, ...] = ()
+    """Every file that was read for it."""
 
     @property
     def label(self) -> str:
@@ -97,9 +112,28 @@ class Frame:
     def numbered(self, positions: Ints) -> Ints:
         return positions + self.rows if isinstance(self.rows, int) else self.rows[positions]
 
+    def part_of(self, positions: Ints) -> Ints:
+        """Which of the `parts` each of these rows is from."""
+        return self.numbered(positions) // FILE_SPAN
+
     def locate(self, where: Ints | Bools) -> str:
         rows = np.unique(self.numbered(np.flatnonzero(where) if where.dtype == bool else where.astype(int)))
-        return f"row{'' if len(rows) == 1 else 's'} {listing(rows)} of {self.label}"
+        if not self.parts or not rows.size:
+            return _rows_of(rows, self.label)
+        files, rows = np.divmod(rows, FILE_SPAN)
+        distinct = np.unique(files)
+        places = [_rows_of(rows[files == each], f"the {self.title} ({self.parts[each].file})") for each in distinct[:2]]
+        if len(distinct) > 2:
+            places.append(f"rows of {counted(len(distinct) - 2, 'more file')}")
+        return " and ".join(places)
+
+    def by_decimal(self) -> list[tuple[str | None, Bools | slice]]:
+        """Each value of `decimal` among the table's files, with their rows."""
+        marks = [part.decimal for part in self.parts]
+        if len(set(marks)) < 2:
+            return [(self.decimal, slice(None))]
+        files = self.part_of(np.arange(self.length))
+        return [(mark, np.array([each == mark for each in marks])[files]) for mark in dict.fromkeys(marks)]
 
     def take(self, positions: Ints, without: Iterable[str | None] = ()) -> "Frame":
         """A copy of these rows, which later changes to the user's table cannot reach."""
@@ -138,6 +172,10 @@ class Frame:
         if blank.any():
             return recode(codes, np.where(blank, -1, np.cumsum(~blank) - 1)), texts.filter(pa.array(~blank))
         return codes.astype(np.int64, copy=False), texts
+
+
+def _rows_of(rows: Ints, label: str) -> str:
+    return f"row{'' if len(rows) == 1 else 's'} {listing(rows)} of {label}"
 
 
 def refuse_missing(frame: Frame, name: str, missing: Bools) -> None:

@@ -30,6 +30,10 @@ class Wanted:
     title: str
     keys: tuple[str, ...]
     amounts: tuple[str, ...] = ()
+    numbers: tuple[str, ...] = ()
+    """The other columns that are needed as numbers or dates, whatever labels their values have."""
+    subject: str | None = None
+    """The column of ids, which no note may quote."""
 
     def score(self, row: Sequence[object]) -> int:
         cells = {squeeze(cell) for cell in row if isinstance(cell, str)}

@@ -13,7 +13,7 @@ _ICEBERG = re.compile(r"v?\d.*\.metadata\.json(\.gz)?")
 
 def refuse_superseded(files: Sequence[Path], title: str) -> None:
     """Stop if these files are of such a table, unless its log shows that every row in them is current."""
-    files = [file.resolve() for file in files]
+    files = [file.parent.resolve() / file.name for file in files]
     for folder in sorted({folder for file in files for folder in file.parents}):
         kind = _kind(folder)
         if kind and not (kind == "Delta" and {file for file in files if folder in file.parents} <= _current(folder)):

@@ -1,6 +1,6 @@
 """The amounts of a log, wide or as line items, summed to one row a visit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,9 @@ from attrs import frozen
 from mzic.arrays import Bools, Floats, Ints
 from mzic.errors import DataError, counted, listing
 from mzic.io.columns import amounts, declared, ordered
-from mzic.io.frame import Frame, recode
+from mzic.io.frame import Frame, recode, tally
 from mzic.io.keys import merged
+from mzic.panel.picking import Groups, picked
 
 MOST_CATEGORIES = 1_000
 
@@ -22,7 +23,13 @@ class Outcomes:
     negative: str | None
 
 
-def outcome_names(outcomes: str | Sequence[str]) -> tuple[str, ...]:
+def outcome_names(outcomes: str | Iterable[object]) -> tuple[str, ...]:
+    """The columns of a wide table."""
+    if isinstance(outcomes, Mapping):
+        raise DataError(
+            "A mapping in the `outcomes` option groups the categories of line items, and needs `category` and "
+            "`amount`. For a table with one column per category, add the columns up first and list their names."
+        )
     names = (outcomes,) if isinstance(outcomes, str) else tuple(map(str, outcomes))
     if not names:
         raise DataError("The `outcomes` option is empty. Name at least one column.")
@@ -46,27 +53,62 @@ def wide(frame: Frame, names: tuple[str, ...], rows: Ints, visit: Ints) -> Outco
     return Outcomes(names, result, negative)
 
 
-def line_items(frame: Frame, category: str, amount: str, rows: Ints, visit: Ints, notes: list[str]) -> Outcomes:
-    kinds = merged(frame, category, notes, quote=True)
+def line_items(
+    frame: Frame, category: str, amount: str, groups: Groups | None, rows: Ints, visit: Ints, notes: list[str]
+) -> Outcomes:
+    """As `wide`. A visit stays one even if `groups` picks none of its items."""
+    # Where some are picked, the column may hold products or remarks that the results will never show.
+    kinds = merged(frame, category, notes, quote=groups is None)
     every = [str(label) for label in kinds.labels.tolist()]
-    codes = kinds.codes[rows]
+    codes, count = kinds.codes[rows], int(visit[-1]) + 1
+    if groups is None:
+        names = _all_categories(frame, category, every, codes, notes)
+        places = recode(codes, pd.Index(names, dtype=object).get_indexer(every))
+    else:
+        names, places = list(groups), picked(groups, every, f"column {category!r} of {frame.label}")[codes]
+        kept = places >= 0
+        if absent := np.setdiff1d(np.arange(len(names)), places).tolist():
+            raise DataError(
+                f"No row of {frame.label} that counts has the category {listing(repr(names[each]) for each in absent)}:"
+                " its rows are all after the calendar or left out. Remove it from the `outcomes` option."
+            )
+        if not kept.all():
+            bare = count - len(np.unique(visit[kept]))
+            notes.append(
+                f"Left out the amounts in {tally(~kept, 'row')} of categories that the `outcomes` option does not "
+                f"name. Their visits still count, {bare:,} of them with every outcome 0."
+            )
+        others = frame.columns.keys() - {amount}
+        frame, places, visit = frame.take(rows[kept], without=others), places[kept], visit[kept]
+        rows = np.arange(frame.length)
+    if len(names) > MOST_CATEGORIES:
+        raise DataError(
+            f"Column {category!r} of {frame.label} has {len(names):,} different values; the limit is "
+            f"{MOST_CATEGORIES:,} categories. Pick or group them with the `outcomes` option, or name another "
+            "column with the `category` option."
+        )
+    values, negative = _checked(frame, amount, rows)
+    try:
+        sums = _sums(visit * len(names) + places, values, count * len(names))
+    except MemoryError:
+        raise DataError(
+            f"{counted(count, 'visit')} by {len(names):,} categories of column {category!r} need "
+            f"{count * len(names) * 8 / 2**30:,.1f} GiB, which is more memory than there is. Pick or group the "
+            "categories with the `outcomes` option."
+        ) from None
+    return Outcomes(tuple(names), sums.reshape(count, -1), negative)
+
+
+def _all_categories(frame: Frame, category: str, every: list[str], codes: Ints, notes: list[str]) -> list[str]:
+    """Those of `every` that `codes` use, in order."""
     used = [every[code] for code in np.flatnonzero(np.bincount(codes))]
     levels = declared(frame.column(category))
-    names = ordered(frame.column(category), set(used)) if levels else used
     if unused := sorted({*every, *levels} - set(used)):
         notes.append(
             f"{counted(len(unused), 'level')} of {category!r} had no row that counts, and so no category: "
             f"{listing(map(repr, unused))}."
         )
-    count = int(visit[-1]) + 1
-    if len(names) > MOST_CATEGORIES:
-        raise DataError(
-            f"Column {category!r} of {frame.label} has {len(names):,} different values; the limit is "
-            f"{MOST_CATEGORIES:,} categories. Group them, or name another column with the `category` option."
-        )
-    values, negative = _checked(frame, amount, rows)
-    cells = visit * len(names) + recode(codes, pd.Index(names, dtype=object).get_indexer(every))
-    return Outcomes(tuple(names), _sums(cells, values, count * len(names)).reshape(count, -1), negative)
+    return ordered(frame.column(category), set(used)) if levels else used
 
 
 def _checked(frame: Frame, name: str, rows: Ints) -> tuple[Floats, str | None]:

@@ -1,6 +1,5 @@
 """The data of a study, checked and put in order."""
 
-import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -10,12 +9,13 @@ import pyarrow as pa
 from attrs import evolve
 
 from mzic.errors import DataError, MzicWarning, counted, listing
-from mzic.io.frame import Options, spell
+from mzic.io.frame import Frame, Options, spell
 from mzic.io.headers import Wanted
 from mzic.io.sources import load
 from mzic.panel.data import Data
 from mzic.panel.outcomes import outcome_names
 from mzic.panel.periods import from_periods
+from mzic.panel.picking import groups_of
 from mzic.panel.roster import Names
 from mzic.panel.visits import from_log
 
@@ -23,8 +23,9 @@ from mzic.panel.visits import from_log
 class Panel:
     """Who visited when, what each visit amounted to, and what held in each region and period.
 
-    A table is a pandas, polars or Arrow frame, or the path of a CSV, TSV, Parquet or Excel file.
-    It is never changed, and later changes to it do not reach the panel.
+    A table is a pandas, polars or Arrow frame, or the path of a CSV, TSV, Parquet, Feather, Excel, Stata,
+    SPSS or SAS file. Several files make one table as a list, or as a pattern such as "exports/*.csv".
+    A table is never changed, and later changes to it do not reach the panel.
 
     Args:
         visits: A log, in any order. Rows of one subject in one period are summed. Rows before the
@@ -35,7 +36,8 @@ class Panel:
         subjects: One row per subject at risk, visitor or not, with their region and baseline covariates.
             If omitted, it is derived from `visits`.
         subject, time, region: The key columns, named alike in every table.
-        outcomes: The columns of a wide log, one per category.
+        outcomes: The columns of a wide log, one per category. Beside `category`, the categories to keep, or a
+            mapping from each outcome's name to the categories that it sums.
         category, amount: The columns of a log of line items.
         entry, exit: Columns of `subjects` with the first and last time at risk.
         dayfirst: Whether 03/04/2020 is 3 April, where no other date in the column shows it.
@@ -57,7 +59,7 @@ class Panel:
         subject: str = "subject",
         time: str = "time",
         region: str = "region",
-        outcomes: str | Sequence[str] | None = None,
+        outcomes: str | Sequence[str] | Mapping[str, str | Sequence[str]] | None = None,
         category: str | None = None,
         amount: str | None = None,
         entry: str | None = None,
@@ -69,25 +71,25 @@ class Panel:
         sheet: str | Mapping[str, str] | None = None,
     ) -> None:
         options = _checked(Options(dayfirst, decimal, encoding, timezone, sheet))
-        if not (category is None) == (amount is None) == (outcomes is not None):
+        if (category is None) != (amount is None) or (category is None and outcomes is None):
             raise DataError(
                 "Say where the visits' amounts are: either `outcomes`, with one column per category, "
                 "or both `category` and `amount`, for line items."
             )
         if subjects is None and (entry or exit):
             raise DataError("`entry` and `exit` name columns of the subjects table. Give one, or leave them out.")
-        columns = () if outcomes is None else outcome_names(outcomes)
-        names = Names(subject, time, region, columns, category, amount, entry, exit)
-        log = Wanted("visits", _given(subject, time, region, category), columns or _given(amount))
-        dates = Wanted("calendar", _given(time, region, subject))
-        people = Wanted("subjects", _given(subject, region, entry, exit))
-        data, alarms = from_log(
+        columns = () if outcomes is None or category is not None else outcome_names(outcomes)
+        groups = None if outcomes is None or category is None else groups_of(outcomes)
+        names = Names(subject, time, region, columns, category, amount, entry, exit, groups)
+        log = Wanted("visits", _given(subject, time, region, category), columns or _given(amount), (time,), subject)
+        dates = Wanted("calendar", _given(time, region, subject), (), (time,), subject)
+        people = Wanted("subjects", _given(subject, region, entry, exit), (), _given(entry, exit), subject)
+        frames = (
             load(visits, log, options),
             load(calendar, dates, options),
             None if subjects is None else load(subjects, people, options),
-            names,
         )
-        self._data = _finish(data, alarms, visits, calendar, subjects)
+        self._data = _finish(*from_log(*frames, names), *frames)
 
     @classmethod
     def from_periods(
@@ -109,7 +111,7 @@ class Panel:
         """A panel from one row per subject and period at risk, as in health records.
 
         Args:
-            table: A frame or a path. A period without a row is one in which the subject is not at risk.
+            table: A frame or files. A period without a row is one in which the subject is not at risk.
             subject, outcomes: The column of ids, and one column per category.
             time: The column of periods. Without it there is one period.
             visited: A true/false column. Without it, a row is a visit if its outcomes are present.
@@ -120,10 +122,11 @@ class Panel:
         options = _checked(Options(dayfirst, decimal, encoding, timezone, sheet))
         columns = outcome_names(outcomes)
         roles = {"subject": subject, "time": time, "visited": visited, "region": region, "weights": weights}
-        frame = load(table, Wanted("table", _given(subject, time, region), columns), options)
+        wanted = Wanted("table", _given(subject, time, region), columns, _given(time, visited, weights), subject)
+        frame = load(table, wanted, options)
         panel = cls.__new__(cls)
         named = {role: name for role, name in roles.items() if name is not None}
-        panel._data = _finish(*from_periods(frame, named, columns), table)
+        panel._data = _finish(*from_periods(frame, named, columns), frame)
         return panel
 
     @property
@@ -175,10 +178,9 @@ def _checked(options: Options) -> Options:
     return options
 
 
-def _finish(data: Data, alarms: list[str], *tables: Any) -> Data:
+def _finish(data: Data, alarms: list[str], *frames: Frame | None) -> Data:
     # Arrow keeps freed memory for itself, and after a large file that is as much as the panel holds.
     pa.default_memory_pool().release_unused()
     for alarm in alarms:
         warnings.warn(alarm, MzicWarning, stacklevel=3)
-    paths = (each for each in tables if isinstance(each, str | os.PathLike))
-    return evolve(data, files=tuple(os.path.abspath(os.path.expanduser(each)) for each in paths))
+    return evolve(data, files=tuple(path for frame in frames if frame for path in frame.paths))

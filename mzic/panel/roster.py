@@ -12,6 +12,7 @@ from mzic.panel.aligned import Columns, Shared
 from mzic.panel.calendar import Calendar
 from mzic.panel.covariates import covariates
 from mzic.panel.data import Table
+from mzic.panel.picking import Groups
 from mzic.panel.subjects import at_risk, in_calendar, listed_once, one_home
 
 
@@ -27,6 +28,8 @@ class Names:
     amount: str | None
     entry: str | None
     exit: str | None
+    groups: Groups | None = None
+    """The categories picked from line items, if not all are."""
 
 
 @frozen(eq=False)

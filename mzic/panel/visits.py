@@ -68,10 +68,15 @@ def from_log(log: Frame, calendar: Frame, subjects: Frame | None, names: Names) 
         # The items of one trip share its time, while each row of a wide log is a trip.
         trips = rows if names.category is None else log.column(time).factorize()[0][rows]
         _note_trips(trips, first, periods, notes)
+        if log.parts and (spread := _vary(log.part_of(rows), first)).any():
+            notes.append(
+                f"The rows of {tally(spread, 'visit')} come from several files, first "
+                f"{log.locate(rows[visit == np.argmax(spread)])}. If the files overlap, those amounts count twice."
+            )
     if names.outcomes:
         outcomes = wide(log, names.outcomes, rows, visit)
     else:
-        outcomes = line_items(log, measured[0], measured[1], rows, visit, notes)
+        outcomes = line_items(log, measured[0], measured[1], names.groups, rows, visit, notes)
     others_in_log = log.take(rows, without=own)
     if regional and subjects and (column := others_in_log.find(regional)):
         _note_away(others_in_log, column, regions, home[visitor], notes)
@@ -173,10 +178,15 @@ def _counting(
     return np.flatnonzero(kept)
 
 
-def _note_trips(trips: Ints, first: Bools, periods: Ints, notes: list[str]) -> None:
-    """`trips` tells the rows' trips apart, and `first` marks the row at which each visit starts."""
+def _vary(values: Ints, first: Bools) -> Bools:
+    """For each visit, whether its rows differ in `values`. `first` marks the row at which each starts."""
     starts = np.flatnonzero(first)
-    several = (np.minimum.reduceat(trips, starts) < np.maximum.reduceat(trips, starts))[periods[first] >= 0]
+    return np.minimum.reduceat(values, starts) < np.maximum.reduceat(values, starts)
+
+
+def _note_trips(trips: Ints, first: Bools, periods: Ints, notes: list[str]) -> None:
+    """`trips` tells the rows' trips apart."""
+    several = _vary(trips, first)[periods[first] >= 0]
     if several.sum() >= max(MANY_VISITS, MANY_SHARE * len(several)):
         notes.append(
             f"{several.mean():.0%} of the visits ({several.sum():,} of {len(several):,}) are sums of several trips, "
