@@ -13,9 +13,10 @@ from mzic.formula.syntax import SMOOTHS, Call, Chain, Node, is_word
 from mzic.formula.variables import Level, Variable
 from mzic.panel.data import Data
 from mzic.results.evidence import Evidence
+from mzic.sample.history import earlier_columns
 from mzic.sample.sample import Study
 from mzic.sample.timeline import Rows
-from mzic.sample.variables import Outcome, defined, shadowed
+from mzic.sample.variables import Column, Outcome, defined, shadowed
 
 _WORDS = {
     "time": "the period's number, from 1",
@@ -40,7 +41,12 @@ def names(evidence: Evidence) -> Finding:
         for word in (word for word in _WORDS for node in root.walk() if is_word(node, word) and word != within):
             if word not in study.bound.spec.definitions:
                 used[word] = used.get(word, False) or not plain
-    return Finding(misread_words(study.data, used, values_matter=used.get("time", False)))
+    variables = study.bound.variables(*evidence.learned, "effect")
+    columns = (
+        leaf for each in variables for leaf in (*each.leaves, *earlier_columns(each)) if isinstance(leaf, Column)
+    )
+    doubts = dict.fromkeys(column.table(study.data).covariate(column.name).doubt for column in columns)
+    return Finding([*misread_words(study.data, used, values_matter=used.get("time", False)), *filter(None, doubts)])
 
 
 def _only_ranks(node: Node) -> bool:

@@ -27,6 +27,8 @@ class Covariate:
     values: Values
     doubt: str | None = None
     """Why the numbers may be codes that have run together."""
+    order: tuple[float, ...] = ()
+    """The numbers in their declared order, if a categorical, an Enum or an ordered dictionary declares one."""
 
 
 def covariate(frame: Frame, name: str) -> Covariate:
@@ -84,10 +86,10 @@ def declared(column: Any) -> list[str]:
     return [spell(level).strip(SPACES) for level in floats.cells(column.categories.array)]
 
 
-def declared_numbers(column: Any, values: Values) -> tuple[float, ...] | None:
+def declared_numbers(column: Any, values: Values) -> tuple[float, ...]:
     """The distinct `values` of a column in its declared order, if it has one and is read as numbers."""
     if isinstance(values, pd.Categorical) or not isinstance(column, pd.Categorical):
-        return None
+        return ()
     levels = _per_code(column.codes, len(column.categories), values)
     return tuple(dict.fromkeys(levels[~np.isnan(levels)].tolist()))
 

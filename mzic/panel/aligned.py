@@ -1,15 +1,14 @@
 """Users' columns lined up with subjects, cells or records, and converted on first use."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from mzic.arrays import Ints
-from mzic.errors import DataError, MzicWarning
+from mzic.errors import DataError
 from mzic.io import columns
 from mzic.io.columns import Covariate, Values
 from mzic.io.frame import Frame, recode
@@ -34,19 +33,13 @@ class Columns:
         return self.frame.find(name)
 
     def values(self, name: str) -> Values:
-        """The column for use, which is when a doubt about it deserves a warning."""
-        found = self.covariate(name)
-        if found.doubt:
-            warnings.warn(found.doubt, MzicWarning, stacklevel=1)
-        return found.values.copy()
+        return self.covariate(name).values.copy()
 
     def covariate(self, name: str) -> Covariate:
         if name not in self._converted:
-            self._converted[name] = columns.covariate(self.frame, name)
+            found = columns.covariate(self.frame, name)
+            self._converted[name] = evolve(found, order=columns.declared_numbers(self.frame.column(name), found.values))
         return self._converted[name]
-
-    def declared_order(self, name: str) -> tuple[float, ...] | None:
-        return columns.declared_numbers(self.frame.column(name), self.covariate(name).values)
 
     def locate(self, positions: Ints) -> str:
         return self.frame.locate(np.asarray(positions))
@@ -80,8 +73,8 @@ class Shared:
             return values.take(member, allow_fill=True)
         return np.append(values, np.nan)[member]
 
-    def declared_order(self, name: str) -> tuple[float, ...] | None:
-        return self.rows.declared_order(name)
+    def covariate(self, name: str) -> Covariate:
+        return self.rows.covariate(name)
 
     def locate(self, positions: Ints) -> str:
         return self.rows.locate(np.flatnonzero(np.isin(self.groups, positions)))
@@ -135,8 +128,8 @@ class Rest:
     def values(self, name: str) -> Values:
         return self.shared.rows.values(name)
 
-    def declared_order(self, name: str) -> tuple[float, ...] | None:
-        return self.shared.declared_order(name)
+    def covariate(self, name: str) -> Covariate:
+        return self.shared.covariate(name)
 
     def locate(self, positions: Ints) -> str:
         return self.shared.rows.locate(positions)

@@ -1,12 +1,12 @@
 """What a Panel holds once its tables are checked: arrays in one fixed order."""
 
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 import pandas as pd
 from attrs import frozen
 
 from mzic.arrays import Bools, Floats, Ints
-from mzic.io.columns import Values
+from mzic.io.columns import Covariate, Values
 
 
 class Table(Protocol):
@@ -27,15 +27,11 @@ class Table(Protocol):
 
     def values(self, name: str) -> Values: ...
 
+    def covariate(self, name: str) -> Covariate:
+        """The column as it was read, before it was lined up."""
+
     def locate(self, positions: Ints) -> str:
         """Where the first few of these positions are in the user's table: "rows 3, 7 of the calendar"."""
-
-
-@runtime_checkable
-class Declaring(Protocol):
-    """A table that knows the order in which its columns' levels were declared."""
-
-    def declared_order(self, name: str) -> tuple[float, ...] | None: ...
 
 
 @frozen(eq=False)
@@ -94,12 +90,3 @@ class Data:
     def personal_calendar(self) -> bool:
         """Whether each subject is a region of their own."""
         return self.keys.get("region") == self.keys["subject"]
-
-    @staticmethod
-    def declared_order(table: Table, name: str) -> tuple[float, ...] | None:
-        """The values of a column that is read as numbers, in their declared order, or None if it has none.
-
-        A pandas categorical, a polars Enum and an ordered Arrow dictionary declare one. Levels that no row has
-        are left out. `name` is as `table.find` gives it.
-        """
-        return table.declared_order(name) if isinstance(table, Declaring) else None

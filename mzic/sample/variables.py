@@ -182,7 +182,7 @@ def _column(name: Name, data: Data, spec: Spec) -> Observed:
     values = tables[home].values(column_name)
     labels = tuple(values.categories) if isinstance(values, pd.Categorical) else None
     level = Level.CALENDAR if home == "calendar" else Level.SPELL
-    order = data.declared_order(tables[home], column_name) or ()
+    order = tables[home].covariate(column_name).order
     column = Column(
         name=column_name, home=home, level=level, categorical=labels is not None, labels=labels, order=order
     )

@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from mzic.arrays import CHUNK, Floats, Ints, chunks
 from mzic.formula.variables import Level, Variable
-from mzic.io.columns import Values
+from mzic.io.columns import Covariate, Values
 from mzic.panel.data import Data, Table
 from mzic.panel.panel import Panel
 from mzic.sample.bound import Bound
@@ -185,6 +185,9 @@ class _Rewritten:
         if labels is None:
             return numbers.copy()
         return pd.Categorical.from_codes(np.nan_to_num(numbers, nan=-1).astype(int), list(labels))
+
+    def covariate(self, name: str) -> Covariate:
+        return self.table.covariate(name)
 
     def locate(self, positions: Ints) -> str:
         return self.table.locate(positions)

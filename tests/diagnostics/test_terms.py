@@ -145,6 +145,12 @@ def test_a_word_that_hides_a_column():
     np.testing.assert_allclose(fit(table, "`time`").tidy(), fit(records(), "x").tidy())
 
 
+def test_codes_that_run_together_are_warned_of_once_they_are_used():
+    table = records(aisle=lambda t: np.array(["4.1", "4.10", "4.2"])[t.ward])
+    assert "more than one way" in warned("Column 'aisle'", table, "C(aisle)")[0]
+    assert warned("Column", table, "x") == []
+
+
 def test_time_where_its_own_values_may_be_meant():
     table = records().rename(columns={"month": "time"})
     for terms, changes in (("I(time > 5)", ()), ("x", ("effect ~ time",)), ("late", ("late = log(time)",))):

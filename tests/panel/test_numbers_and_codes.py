@@ -1,12 +1,14 @@
 """Narrow floats, codes that are equal as numbers, and numbers with a declared order."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
 
-from mzic import MzicWarning, Panel
+from mzic import Panel
 from tests.panel.samples import build, items, listed, noted, subjects
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -65,12 +67,12 @@ CODES = [
 
 @pytest.mark.parametrize("codes", CODES, ids=str)
 @pytest.mark.parametrize("filed", [False, True])
-def test_codes_that_run_together_are_warned_of_once_they_are_used(tmp_path, codes, filed):
+def test_codes_that_run_together_are_doubted(tmp_path, codes, filed):
     people(codes).to_csv(tmp_path / "people.csv", index=False)
     panel = build(subjects=tmp_path / "people.csv" if filed else people(codes))
     assert "in more than one way" in repr(panel)
-    with pytest.warns(MzicWarning, match=f"'x' writes 1 number .* rows {'2, 3' if filed else '0, 1'} of the subjects"):
-        values = panel._data.baseline.values("x")
+    values, doubt = panel._data.baseline.values("x"), panel._data.baseline.covariate("x").doubt
+    assert re.search(f"'x' writes 1 number .* rows {'2, 3' if filed else '0, 1'} of the subjects", doubt)
     assert values[0] == values[1]
 
 
@@ -104,10 +106,9 @@ def test_a_declared_order_of_numbers_is_kept_in_every_table():
     table["shared"] = pd.Categorical([0.5, 0.5, 3, 3], [3, 0.5])
     table["word"] = pd.Categorical(list("abab"), ["b", "a"])
     data = Panel.from_periods(table, subject="id", outcomes="y", region="region")._data
-    assert data.declared_order(data.baseline, "own") == data.declared_order(data.records.table, "own") == (2, 1, 0)
-    assert data.declared_order(data.calendar, "shared") == (3, 0.5)
-    assert [data.declared_order(data.baseline, name) for name in ("plain", "word")] == [None, None]
-    assert data.declared_order(object(), "own") is None
+    assert data.baseline.covariate("own").order == data.records.table.covariate("own").order == (2, 1, 0)
+    assert data.calendar.covariate("shared").order == (3, 0.5)
+    assert [data.baseline.covariate(name).order for name in ("plain", "word")] == [(), ()]
 
 
 def test_an_enum_and_an_ordered_dictionary_declare_an_order():
@@ -118,5 +119,5 @@ def test_an_enum_and_an_ordered_dictionary_declare_an_order():
         for flag in (True, False)
     )
     panels = [build(subjects=table) for table in (enum, ordered, unordered)]
-    assert [each._data.declared_order(each._data.baseline, "x") for each in panels] == [(10, 5, 1), (10, 5, 1), None]
+    assert [each._data.baseline.covariate("x").order for each in panels] == [(10, 5, 1), (10, 5, 1), ()]
     assert noted(panels[0], "write C(x)")
