@@ -7,22 +7,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mzic.errors import DataError, EstimationError, MzicError, MzicWarning, SpecError
+from mzic.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mzic import simulate
     from mzic import testing as testing
     from mzic.backends.known import Known
     from mzic.backends.scikit import TwoPart
-    from mzic.fit import Fit
+    from mzic.comparison import compare
+    from mzic.fit import Fit, load
     from mzic.model import Model
     from mzic.panel.panel import Panel
-    from mzic.results.comparison import compare
-    from mzic.results.storage import load
     from mzic.simulate.monte_carlo import monte_carlo
     from mzic.sweeps import sweep
     from mzic.validation.check import check
-
-__version__ = "0.1.0"
 
 __all__ = [
     "DataError",
@@ -51,8 +49,8 @@ _HOMES = {
     "Panel": "panel.panel",
     "TwoPart": "backends.scikit",
     "check": "validation.check",
-    "compare": "results.comparison",
-    "load": "results.storage",
+    "compare": "comparison",
+    "load": "fit",
     "monte_carlo": "simulate.monte_carlo",
     "sweep": "sweeps",
 }

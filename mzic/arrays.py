@@ -45,3 +45,14 @@ def solve_scaled(matrix: Floats, right: Floats) -> Floats:
     size[size == 0] = 1
     scaled = np.linalg.solve(matrix / np.outer(size, size), (right.T / size).T)
     return np.asarray((scaled.T / size).T, dtype=float)
+
+
+def gram(columns: Floats, weights: Floats) -> Floats:
+    """X' W X."""
+    parts = (columns[rows].T @ (columns[rows] * weights[rows, None]) for rows in chunks(len(columns)))
+    return sum(parts, np.zeros((columns.shape[1],) * 2))
+
+
+def errors_of(weights: Floats, covariance: Floats) -> Floats:
+    """The standard errors of linear combinations, one to a row of `weights`."""
+    return np.asarray(np.sqrt(np.maximum(np.einsum("ij,ij->i", weights @ covariance, weights), 0)))

@@ -1,8 +1,9 @@
 """The errors and the warning that mzic raises, and the phrases their messages share."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import islice
+from numbers import Integral
 
 
 class MzicError(Exception):
@@ -42,3 +43,17 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     if nearest := difflib.get_close_matches(str(name).casefold()[:200], names, n=1):
         return f"Did you mean {names[nearest[0]]!r}?"
     return f"Choose from {listing(map(repr, names.values()), 12)}." if names else "There are none."
+
+
+def choice(option: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise SpecError(f"{option}={value!r} is not known. {suggestion(value, choices)}")
+
+
+def whole(option: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise SpecError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+
+
+def needs_data(what: str) -> SpecError:
+    return SpecError(f"{what} needs the data, which a saved fit does not hold. Fit the model again.")

@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 from attrs import frozen
 
+from mzic.analysis import Analysis
 from mzic.errors import MzicError, MzicWarning, SpecError, suggestion
-from mzic.fit import Fit
+from mzic.estimation.options import Options
+from mzic.fit import Fit, analysis_of
 from mzic.formula.syntax import HISTORY, Call, Name, number_label
-from mzic.model import Model, fit_sharing
-from mzic.options import Options
-from mzic.panel.panel import Panel
+from mzic.model import Model, question_of
+from mzic.page import Page
+from mzic.panel.panel import Panel, data_of
 from mzic.parallel import run_all
-from mzic.results.summary import Page
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,7 +61,7 @@ class Sweep:
             title = _title(self.constants, key if isinstance(key, tuple) else (key,))
             marks = np.where(fit.tidy(adjust="bonferroni")["p_value"] < 0.05, "*", " ")
             cells = [f"{b:z.3f} ({se:.3f}){mark}" for b, se, mark in zip(fit.coef, fit.se, marks, strict=True)]
-            counts = fit._record.counts
+            counts = analysis_of(fit).estimates.counts
             columns[title] = pd.Series([*cells, f"{counts['treated visits']:,} "], [*fit.coef.index, "treated visits"])
             found += [f"At {title}: {warning}" for warning in fit.diagnostics().warnings]
         heading = "Coefficients (standard errors); * marks p < 0.05 after Bonferroni's adjustment"
@@ -70,7 +71,7 @@ class Sweep:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return self.summary().html
 
 
 def sweep(
@@ -90,7 +91,7 @@ def sweep(
     """
     if not isinstance(values, Mapping) or not values:
         raise SpecError('sweep() takes constants and their values, as in {"threshold": [-40, -45, -50]}.')
-    constants = [name for name in model._spec.definitions if _is_constant(model, name)]
+    constants = [name for name in question_of(model).spec.definitions if _is_constant(model, name)]
     grid = []
     for name, given in values.items():
         if name not in constants:
@@ -112,7 +113,7 @@ def sweep(
 
 
 def _is_constant(model: Model, name: str) -> bool:
-    definitions = model._spec.definitions
+    definitions = question_of(model).spec.definitions
     return name in definitions and all(
         node.name != name and _is_constant(model, node.name) if isinstance(node, Name) else node.function not in HISTORY
         for node in definitions[name].body.walk()
@@ -125,9 +126,9 @@ def _title(names: tuple[str, ...], point: tuple[float, ...]) -> str:
 
 
 def _fit_at(model: Model, panel: Panel, options: Options, names: tuple[str, ...], point: tuple[float, ...]) -> Fit:
-    heads = (model._spec.definitions[name].head for name in names)
+    heads = (question_of(model).spec.definitions[name].head for name in names)
     changed = model.update(*(f"{head} = {number_label(value)}" for head, value in zip(heads, point, strict=True)))
     try:
-        return fit_sharing(changed, panel, options, {})._detached()
+        return Fit(Analysis.saved(Analysis.of(question_of(changed), data_of(panel), options).digest()))
     except MzicError as error:
         raise type(error)(f"at {_title(names, point)}: {error}") from None

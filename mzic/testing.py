@@ -12,9 +12,9 @@ from mzic.model import Model
 from mzic.parallel import run_all
 from mzic.simulate.world import World
 from mzic.validation.check import checked_options
+from mzic.validation.check_report import report_of
 from mzic.validation.invention import Recipe
-from mzic.validation.report import report_of
-from mzic.validation.stage import Stage
+from mzic.validation.simulator import Simulator
 from mzic.validation.trials import Experiment
 from mzic.validation.verdict import FALSE_ALARMS, Verdict
 
@@ -73,7 +73,7 @@ def assert_doubly_robust(
         raise SpecError(f'estimator="{options.estimator}" is not doubly robust. Use mzic.check to try it.')
 
     def judge(recipe: Recipe) -> Verdict:
-        experiment = Experiment(Stage.invented(model, truth, recipe, options.cluster_names), model, options, view)
+        experiment = Experiment(Simulator.invented(model, truth, recipe, options.cluster_names), model, options, view)
         trials = run_all(experiment.run, range(replicates), workers=workers, title="check", progress=False)
         return Verdict.of(experiment, trials, FALSE_ALARMS / len(_RECIPES))
 

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import expit
 
 import mzic
+from mzic.fit import analysis_of
 
 SPEC = """
     treat   ~ heat + hday
@@ -59,3 +60,8 @@ def model(*changes, learners=None, scale="ratio"):
 def at_visits(visits, calendar, subjects):
     """One row a visit with all that is known of it, in the order of the product's predictions."""
     return visits.merge(subjects).merge(calendar).sort_values(["subject", "time"], ignore_index=True)
+
+
+def nuisance(fit, role):
+    """As the package holds it."""
+    return analysis_of(fit).source.nuisances[role]

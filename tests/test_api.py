@@ -1,18 +1,19 @@
 """The public surface. A released line of `api.txt` may gain an optional argument, and nothing else."""
 
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import mzic
 from mzic.cli.arguments import parser
-from mzic.diagnostics import Diagnostics
-from mzic.results.nuisance import Nuisance
-from mzic.results.sensitivity import Sensitivity
+from mzic.fit import Sensitivity
+from mzic.fitted_nuisance import Nuisance
+from mzic.results.digest import Diagnostics
 from mzic.simulate.monte_carlo import MonteCarlo
 from mzic.sweeps import Sweep
-from mzic.validation.report import Report
+from mzic.validation.check_report import Report
 
 ROOT = Path(__file__).parent.parent
 RESULTS = (Diagnostics, MonteCarlo, Nuisance, Report, Sensitivity, Sweep)
@@ -54,7 +55,8 @@ def test_names_signatures_and_flags_are_pinned():
 def test_every_public_name_is_on_the_api_page():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = [line.split("(")[0].split(":")[0].split(".")[-1] for line in surface() if not line.startswith("$")]
-    assert [name for name in names if name not in page] == []
+    in_code = " ".join(re.findall(r"`+([^`]+)`+", page))
+    assert sorted(set(names) - set(re.findall(r"\w+", in_code))) == []
 
 
 def test_importing_mzic_is_instant():

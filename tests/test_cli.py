@@ -104,7 +104,7 @@ def test_one_table_with_visits_and_weights(run):
 
 def test_the_flags_that_settle_a_file_reach_the_panel(run, monkeypatch):
     seen = {}
-    monkeypatch.setattr("mzic.cli.inputs.Panel", lambda **options: seen.update(options) or small.panel())
+    monkeypatch.setattr("mzic.cli.flags.Panel", lambda **options: seen.update(options) or small.panel())
     run(f"{FIT} --dayfirst FALSE --decimal , --encoding cp1251 --timezone UTC --sheet visits=Sales --sheet a=b")
     assert [seen[name] for name in ("dayfirst", "decimal", "encoding", "timezone")] == [False, ",", "cp1251", "UTC"]
     assert (seen["sheet"]["visits"], seen["sheet"]["calendar"]) == ("Sales", "a=b")

@@ -93,7 +93,7 @@ def test_a_measurement_taken_only_at_visits():
         ({"vcov": "jacknife"}, SpecError, "Did you mean 'jackknife'"),
         ({"cluster": "weak"}, SpecError, "cluster='weak'.*Did you mean 'week'"),
         ({"cluster": "a"}, SpecError, "is an outcome"),
-        ({"cluster": ["time"]}, SpecError, "one name"),
+        ({"cluster": np.arange(3)}, SpecError, "a name or two"),
         ({"cluster": "male"}, EstimationError, "2 clusters, but the variance needs at least 3"),
         ({"cluster": "region", "vcov": "hac"}, SpecError, "follow one another"),
         ({"folds": 0}, SpecError, "at least 1"),

@@ -1,1 +1,1 @@
-"""Nuisance learners, one to a file, behind one protocol."""
+"""Learners, one to a file, behind one protocol. They see arrays and designs, and never the sample."""

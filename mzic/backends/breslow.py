@@ -10,9 +10,8 @@ from scipy import sparse
 
 from mzic.arrays import Floats, Ints, summing
 from mzic.backends.newton import Quadratic
-from mzic.backends.protocol import VisitTask
-from mzic.sample.clusters import Clusters
-from mzic.sample.risk import Piece
+from mzic.backends.protocol import Piece, VisitTask
+from mzic.engine.clusters import Clusters
 
 
 @frozen(eq=False)
@@ -35,12 +34,14 @@ class Risk:
 
 @frozen(eq=False)
 class Breslow:
+    """The log likelihood is the sum over visits of v'gamma - log(sum of exp(v'gamma) over all at risk then)."""
+
     task: VisitTask
 
     @cached_property
     def origin(self) -> Floats:
         """Per period, the calendar columns' mean. The likelihood cannot see it, and rounding is spared it."""
-        count = self.task.risk.study.at_risk
+        count = self.task.risk.at_risk
         return self._by_period(self.task.risk.calendar, count) / np.maximum(self._by_period(count), 1)[:, None]
 
     @cached_property
@@ -52,12 +53,11 @@ class Breslow:
     @cached_property
     def events(self) -> Floats:
         """Each visit's weight."""
-        return self.task.weights(self.task.risk.visits)
+        return self.task.weights(self.task.features.rows)
 
     @cached_property
     def per_period(self) -> Floats:
-        study = self.task.risk.study
-        return np.asarray(np.bincount(study.visits.period, self.events, study.timeline.periods), dtype=float)
+        return np.asarray(np.bincount(self.task.features.rows.period, self.events, self.task.risk.periods), dtype=float)
 
     @cached_property
     def _event_total(self) -> Floats:
@@ -137,7 +137,7 @@ class Breslow:
 
     def _rates(self, piece: Piece, coefficients: Floats) -> Floats:
         rates: Floats = np.exp(piece.own @ coefficients[self.task.risk.is_own])
-        for weights in (self.task.risk.study.spells.weights, self.task.spells):
+        for weights in (self.task.risk.spell_weights, self.task.spells):
             if weights is not None:
                 rates *= weights[piece.spell]
         return rates
@@ -148,7 +148,7 @@ class Breslow:
         return [np.concatenate([zero, np.cumsum((by_cell.T * mask).T, axis=0)]) for mask in self.task.risk.classes]
 
     def _by_region(self, by_cell: NDArray[Any]) -> NDArray[Any]:
-        periods = self.task.risk.study.timeline.periods
+        periods = self.task.risk.periods
         return by_cell.reshape(len(by_cell) // periods, periods, *by_cell.shape[1:])
 
     def _by_period(self, by_cell: Floats | Ints, weights: Floats | Ints | None = None) -> Floats:

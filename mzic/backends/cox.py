@@ -12,13 +12,10 @@ from numpy.typing import NDArray
 
 from mzic.arrays import Bools, Floats, independent, solve_scaled, summing
 from mzic.backends.breslow import Breslow, Risk
-from mzic.backends.estimability import Inestimable
-from mzic.backends.newton import Quadratic, Solution, minimise, padded
-from mzic.backends.protocol import Fitted, Influence, Learner, VisitTask, coefficient_table
+from mzic.backends.newton import Optimum, Quadratic, minimise, padded
+from mzic.backends.protocol import AtRisk, Features, Fitted, Inestimable, Learner, VisitTask, coefficient_table
+from mzic.engine.clusters import Clusters
 from mzic.errors import EstimationError, counted, listing
-from mzic.sample.clusters import Clusters
-from mzic.sample.inputs import Inputs
-from mzic.sample.risk import RiskSet
 
 _UNEVEN = 0.25
 """The variance of log weights, due to absorbed terms alone, past which it is taken out."""
@@ -28,7 +25,7 @@ _UNEVEN = 0.25
 class Cox(Learner):
     roles = ("visit",)
 
-    def fit_visits(self, task: VisitTask) -> Fitted:
+    def fit_visits(self, task: VisitTask) -> Fitted[VisitTask]:
         likelihood = Breslow(task)
         first = likelihood.at(np.zeros(task.risk.layout.width))
         free, absorbed = _identified(likelihood, first.information)
@@ -36,18 +33,16 @@ class Cox(Learner):
         def evaluate(coefficients: Floats) -> Quadratic:
             return likelihood.at(padded(coefficients, free)).within(free)
 
-        solution = self.solve(task, free, evaluate, first.within(free))
-        if not solution.converged:
+        optimum = self.solve(task, free, evaluate, first.within(free))
+        if not optimum.converged:
             raise EstimationError(
                 "the visit model did not converge. Look for a term of `visit ~` with extreme values, or one "
                 "that tells exactly who visits; transform it or leave it out."
             )
-        return CoxFit(likelihood, free, absorbed, solution, likelihood.risk(padded(solution.coefficients, free)))
+        return CoxFit(likelihood, free, absorbed, optimum, likelihood.risk(padded(optimum.coefficients, free)))
 
-    def solve(
-        self, task: VisitTask, free: Bools, evaluate: Callable[[Floats], Quadratic], first: Quadratic
-    ) -> Solution:
-        return minimise(evaluate, np.zeros(free.sum()), first, task.weights(task.risk.visits).sum())
+    def solve(self, task: VisitTask, free: Bools, evaluate: Callable[[Floats], Quadratic], first: Quadratic) -> Optimum:
+        return minimise(evaluate, np.zeros(free.sum()), first, task.weights(task.features.rows).sum())
 
 
 def _identified(likelihood: Breslow, information: Floats) -> tuple[Bools, Bools]:
@@ -64,17 +59,20 @@ def _identified(likelihood: Breslow, information: Floats) -> tuple[Bools, Bools]
 
 
 @frozen(eq=False)
-class CoxFit(Fitted):
-    """The weight is exp(-v'gamma), or 1 / (lambda0(t) exp(v'gamma)) if `with_baseline`."""
+class CoxFit(Fitted[VisitTask]):
+    """The fitted visit intensity, lambda0(t) exp(v'gamma).
+
+    The weight is exp(-v'gamma), or 1 / (lambda0(t) exp(v'gamma)) if `with_baseline`.
+    """
 
     likelihood: Breslow
     free: Bools
     absorbed: Bools
-    solution: Solution
+    optimum: Optimum
     risk: Risk
 
     @property
-    def risk_set(self) -> RiskSet:
+    def risk_set(self) -> AtRisk:
         return self.likelihood.task.risk
 
     @property
@@ -84,10 +82,8 @@ class CoxFit(Fitted):
     @cached_property
     def with_baseline(self) -> bool:
         """Whether the baseline rate holds some of the treatment's effect on visits."""
-        by_time_alone = self.risk_set.study.unshared[0] < 1e-10
-        return by_time_alone or bool(
-            (self.absorbed & self.risk_set.layout.each_column(self.risk_set.involves_treat)).any()
-        )
+        treated = self.risk_set.layout.each_column(self.risk_set.involves_treat)
+        return self.risk_set.treated_by_time_alone or bool((self.absorbed & treated).any())
 
     @cached_property
     def _levelling(self) -> Floats:
@@ -103,8 +99,8 @@ class CoxFit(Fitted):
             return wider
         visits = self.risk_set.visits
         logs = visits.design.times(self.coefficients)
-        spread = self._smoothed(wider, np.bincount(visits.rows.period, logs, len(wider)))[visits.rows.period].var()
-        return wider if spread > _UNEVEN else wider[:, :1]
+        variance = self._smoothed(wider, np.bincount(visits.rows.period, logs, len(wider)))[visits.rows.period].var()
+        return wider if variance > _UNEVEN else wider[:, :1]
 
     def _smoothed(self, basis: Floats, sums: NDArray[Any]) -> Floats:
         """By period, the least squares fit on the basis of values at the visits, given their sums by period."""
@@ -126,60 +122,63 @@ class CoxFit(Fitted):
             )
         if self.with_baseline:
             notes.append("The baseline rate holds the treatment's effect on visits, so it is part of the weights.")
-            at_risk = self.risk_set.study.at_risk.reshape(-1, len(self._whole.per_period)).any(axis=0)
+            at_risk = self.risk_set.at_risk.reshape(-1, len(self._whole.per_period)).any(axis=0)
             if empty := int((at_risk & (self._whole.per_period == 0)).sum()):
                 notes.append(
                     f"No weight can stand in for {counted(empty, 'period')} without a visit. Try longer periods."
                 )
         return tuple(notes)
 
-    def predict(self) -> Floats:
-        visits = self.risk_set.visits
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        """The free coefficients, then the log baseline rate of each period if it is part of the weights."""
+        return int(self.free.sum()) + self.risk_set.periods * self.with_baseline
+
+    def predict(self, task: VisitTask) -> Floats:
+        visits = task.features
         if not self.with_baseline:
             logs, period = -visits.design.times(self.coefficients), visits.rows.period
             level = self._smoothed(self._levelling, np.bincount(period, logs, len(self._levelling)))
             return (logs - level[period])[:, None]
         counts = self._whole.per_period[visits.rows.period]
-        return np.asarray(self.surprise() - np.log(np.where(counts > 0, counts, 1)))[:, None]
+        return np.asarray(-self._log_share(visits) - np.log(np.where(counts > 0, counts, 1)))[:, None]
 
-    def chance(self, inputs: Inputs) -> Floats:
-        counts = self._whole.per_period[inputs.rows.period]
-        return np.asarray(counts * np.exp(np.where(counts > 0, self._log_share(inputs), 0)))
+    def chance(self, features: Features) -> Floats:
+        counts = self._whole.per_period[features.rows.period]
+        return np.asarray(counts * np.exp(np.where(counts > 0, self._log_share(features), 0)))
 
-    def surprise(self) -> Floats:
-        return -self._log_share(self.risk_set.visits)
+    def partial_log_likelihood(self, task: VisitTask) -> Floats:
+        return self._log_share(task.features)
 
-    def _log_share(self, inputs: Inputs) -> Floats:
+    def _log_share(self, features: Features) -> Floats:
         log_sum = self._whole_risk.log_sum + self._whole.origin @ self.coefficients
-        return np.asarray(inputs.design.times(self.coefficients) - log_sum[inputs.rows.period])
+        return np.asarray(features.design.times(self.coefficients) - log_sum[features.rows.period])
 
-    def spread(self, clusters: Clusters) -> Floats:
-        """Each cluster's influence on the free coefficients."""
-        scores = self.likelihood.scores(self.risk, clusters)
-        return solve_scaled(self.solution.information, scores[:, self.free].T).T
+    def derivative(self, task: VisitTask, output: int, columns: Floats, weights: Floats) -> Floats:
+        visits, periods = task.features, task.risk.periods
+        direct = -visits.design.cross(columns, weights)
+        by_period = summing(visits.rows.period, periods, weights) @ columns
+        if self.with_baseline:
+            means = self._whole.origin + self._whole_risk.mean
+            return np.vstack([(direct + means.T @ by_period)[self.free], -by_period])
+        sums = visits.design.sums(np.ones(len(visits)), visits.rows.period, periods)
+        return np.asarray(direct + sums.T @ self._smoothed(self._levelling, by_period))[self.free]
 
-    def influence(self, clusters: Clusters) -> Influence:
-        spread, visits = self.spread(clusters), self.risk_set.visits
-        period_sums = visits.design.sums(np.ones(len(visits.rows)), visits.rows.period, len(self._whole.per_period))
+    def influence(self, task: VisitTask, clusters: Clusters, derivative: Floats) -> Floats:
+        of_coefficients, of_baseline = np.split(derivative, [self.free.sum()])
+        scores = self.likelihood.scores(self.risk, clusters)[:, self.free]
+        total = scores @ solve_scaled(self.optimum.information, of_coefficients)
+        if len(of_baseline):
+            visits = np.where(self._whole.per_period > 0, self._whole.per_period, 1)
+            total += self._whole.residuals(self._whole_risk, clusters, of_baseline / visits[:, None])
+        return total
 
-        def influence(_: int, columns: Floats, scale: Floats) -> Floats:
-            sensitivity = -visits.design.cross(columns, scale)
-            whole, risk = self._whole, self._whole_risk
-            by_period = summing(visits.rows.period, len(whole.per_period), scale) @ columns
-            if not self.with_baseline:
-                return spread @ (sensitivity + period_sums.T @ self._smoothed(self._levelling, by_period))[self.free]
-            sensitivity += (whole.origin + risk.mean).T @ by_period
-            per_visit = by_period / np.where(whole.per_period > 0, whole.per_period, 1)[:, None]
-            return spread @ sensitivity[self.free] - whole.residuals(risk, clusters, per_visit)
-
-        return influence
-
-    def table(self, clusters: Clusters) -> pd.DataFrame:
+    def table(self, task: VisitTask, clusters: Clusters) -> pd.DataFrame:
         names = list(compress(self.risk_set.layout.names, self.free))
         restore = self.risk_set.layout.as_written[np.ix_(self.free, self.free)]
-        return coefficient_table(names, restore @ self.solution.coefficients, self.spread(clusters) @ restore.T)
+        return coefficient_table(names, restore @ self.optimum.coefficients, self.influence(task, clusters, restore.T))
 
-    def inestimable(self) -> list[Inestimable]:
+    def inestimable(self, task: VisitTask) -> list[Inestimable]:
         """Under cross-fitting, the terms in treat that this fold's subjects or periods alone could tell.
 
         Any other term is a function of history, and the weights stay valid without it.

@@ -1,21 +1,9 @@
 """Finds the predictions that the training rows cannot determine, such as those for a level that none of them has."""
 
 import numpy as np
-from attrs import frozen
 
 from mzic.arrays import Bools, Floats, independent, solve_scaled
-from mzic.sample.inputs import Inputs
-from mzic.sample.reading import reader
-
-
-@frozen(eq=False)
-class Inestimable:
-    """Rows whose predictions rest on an arbitrary choice, such as which level comes first."""
-
-    rows: Bools
-    train: Bools
-    columns: Bools
-    """Those that the training rows could not tell from the others."""
+from mzic.backends.protocol import Features, Inestimable
 
 
 def identified(information: Floats, centre: Floats, penalised: Bools) -> Bools:
@@ -29,9 +17,9 @@ def identified(information: Floats, centre: Floats, penalised: Bools) -> Bools:
     return free
 
 
-def inestimable(inputs: Inputs, train: Bools) -> list[Inestimable]:
+def inestimable(features: Features, train: Bools) -> list[Inestimable]:
     """A column may repeat others in the training rows. That is harmless only where it repeats them in the same way."""
-    design, penalised = inputs.design, inputs.layout.penalties.sum(axis=0) > 0
+    design, penalised = features.design, features.layout.penalties.sum(axis=0) > 0
     gram = design.gram(train.astype(float))
     dropped = ~identified(gram, design.centre, penalised)
     if train.all() or not dropped.any():
@@ -46,11 +34,11 @@ def inestimable(inputs: Inputs, train: Bools) -> list[Inestimable]:
     return [Inestimable(rows, train, dropped)] * bool(rows.any())
 
 
-def unseen_levels(inputs: Inputs, train: Bools) -> list[Inestimable]:
+def unseen_levels(features: Features, train: Bools) -> list[Inestimable]:
     """For a learner that takes variables and not columns: the rows with a level that no training row has."""
     rows = np.zeros(len(train), dtype=bool)
-    for factor in inputs.layout.factors:
+    for factor in features.layout.factors:
         if factor.levels is not None:
-            values = reader(inputs.rows, inputs.category)(factor.variables[0], factor.name)
+            values = features.read(factor.variables[0], factor.name)
             rows |= ~np.isin(values, values[train])
-    return [Inestimable(rows, train, np.zeros(inputs.layout.width, dtype=bool))] * bool(rows.any())
+    return [Inestimable(rows, train, np.zeros(features.layout.width, dtype=bool))] * bool(rows.any())

@@ -3,12 +3,12 @@
 from itertools import compress
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 
-from mzic.arrays import Bools, Floats
-from mzic.backends.estimability import Inestimable, identified, inestimable
+from mzic.arrays import Bools
+from mzic.backends.estimability import identified
 from mzic.backends.newton import minimise, padded
-from mzic.backends.protocol import Fitted, Learner, Task
+from mzic.backends.protocol import Fitted, Inestimable, Learner, Task
 from mzic.backends.regression import Likelihood, Regression
 from mzic.backends.two_part import in_two_parts
 from mzic.errors import listing
@@ -17,22 +17,23 @@ from mzic.formula.layout import Layout
 
 @frozen
 class Gam(Learner):
-    def fit(self, task: Task) -> Fitted:
+    refits = True
+
+    def fit(self, task: Task) -> Fitted[Task]:
         return in_two_parts(task, fit_gam) if task.kind == "amount" else fit_gam(task)
 
 
-@frozen(eq=False)
 class GamFit(Regression):
-    def refit(self, response: Floats) -> Fitted:
-        return fit_gam(evolve(self.task, response=response), self)
+    def refit(self, task: Task) -> "GamFit":
+        return fit_gam(task, self)
 
-    def inestimable(self) -> list[Inestimable]:
-        return [] if self.free.all() else inestimable(self.task.inputs, self.task.train)
+    def inestimable(self, task: Task) -> list[Inestimable]:
+        return [] if self.free.all() else super().inestimable(task)
 
 
 def fit_gam(task: Task, earlier: GamFit | None = None) -> GamFit:
     """With an `earlier` fit, start from it and keep its columns and smoothing."""
-    layout, design = task.inputs.layout, task.inputs.design
+    layout, design = task.features.layout, task.features.design
     likelihood = Likelihood.of(task, design, earlier.unit if earlier else None)
     penalties = np.kron(np.eye(task.outputs), layout.penalties).astype(float)
     if earlier is None:
@@ -45,19 +46,19 @@ def fit_gam(task: Task, earlier: GamFit | None = None) -> GamFit:
         first = likelihood.at(start)
 
     rows = len(likelihood.weights)
-    solution = minimise(
+    optimum = minimise(
         lambda coefficients: likelihood.at(padded(coefficients, free)).within(free),
         start[free],
         first.within(free),
         rows,
         penalties[:, free],
         residual_rows=None if likelihood.family.known_dispersion else rows,
-        smoothing=None if earlier is None else earlier.solution.smoothing,
+        smoothing=None if earlier is None else earlier.optimum.smoothing,
     )
     notes = left_out(layout, free)
-    if not solution.converged:
+    if not optimum.converged:
         notes += ("The fit stopped short of convergence. Simplify the formula, or transform skewed columns.",)
-    return GamFit(task, design, free, solution, likelihood.unit, notes)
+    return GamFit(free, optimum, likelihood.unit, notes)
 
 
 def left_out(layout: Layout, free: Bools) -> tuple[str, ...]:

@@ -8,10 +8,8 @@ from attrs import field, frozen
 
 from mzic.arrays import Floats
 from mzic.backends.probability import VisitProbability
-from mzic.backends.protocol import Fitted, Influence, Learner, Predictions, Task, VisitTask
+from mzic.backends.protocol import Features, Fitted, Learner, Predictions, Task, VisitTask
 from mzic.errors import SpecError, listing
-from mzic.sample.clusters import Clusters
-from mzic.sample.inputs import Inputs
 
 _Value = float | str
 
@@ -42,24 +40,19 @@ class Known(Learner):
         values = [value for _, value in self.values] if isinstance(self.values, tuple) else [self.values]
         return " + ".join(["1", *(f"`{value}`" for value in values if isinstance(value, str))])
 
-    def fit(self, task: Task) -> Fitted:
-        return _Given(np.column_stack([self._read(task.inputs, name) for name in task.names]))
+    def fit(self, task: Task) -> Fitted[Task]:
+        return Predictions(np.column_stack([self._read(task.features, name) for name in task.names]))
 
-    def fit_visits(self, task: VisitTask) -> Fitted:
-        return VisitProbability(task.risk, lambda inputs: self._read(inputs, "visit"))
+    def fit_visits(self, task: VisitTask) -> Fitted[VisitTask]:
+        return VisitProbability(lambda features: self._read(features, "visit"))
 
-    def _read(self, inputs: Inputs, output: str) -> Floats:
+    def _read(self, features: Features, output: str) -> Floats:
         given = dict(self.values) if isinstance(self.values, tuple) else {output: self.values}
         if output not in given:
             raise SpecError(f"Known has values for {listing(given)}, but none for {output!r}. Add them.")
         if not isinstance(value := given[output], str):
-            return np.full(len(inputs.rows), float(value))
-        if value not in inputs.frame:
+            return np.full(len(features), float(value))
+        factor = next(each for each in features.layout.factors if each.name == value)
+        if factor.categorical:
             raise SpecError(f"Known needs numbers, but {value!r} holds labels.")
-        return np.asarray(inputs.frame[value], dtype=float)
-
-
-class _Given(Predictions):
-    def influence(self, clusters: Clusters) -> Influence:
-        """Nothing was estimated, so there is nothing to correct for."""
-        return lambda _, columns, scale: np.zeros((len(clusters), columns.shape[1]))
+        return features.read(factor.variables[0], value)

@@ -9,7 +9,7 @@ from attrs import frozen
 
 from mzic.arrays import Bools, Floats
 from mzic.backends.cox import Cox
-from mzic.backends.newton import Quadratic, Solution
+from mzic.backends.newton import Optimum, Quadratic
 from mzic.backends.protocol import VisitTask, optional
 
 _HEAVY = 1e7
@@ -19,17 +19,15 @@ risk set by the tied events; when all at risk weigh this much more than the even
 
 @frozen
 class Lifelines(Cox):
-    def solve(
-        self, task: VisitTask, free: Bools, evaluate: Callable[[Floats], Quadratic], first: Quadratic
-    ) -> Solution:
+    def solve(self, task: VisitTask, free: Bools, evaluate: Callable[[Floats], Quadratic], first: Quadratic) -> Optimum:
         lifelines = optional("lifelines", "lifelines")
         if not free.any():
             return super().solve(task, free, evaluate, first)
         parts = []
-        for inputs, visited in task.risk.blocks():
-            weights = task.weights(inputs)
-            rows = pd.DataFrame(inputs.matrix()[:, free]).add_prefix("x")
-            rows = rows.assign(start=inputs.rows.period, stop=inputs.rows.period + 1, weight=weights)
+        for features, visited in task.risk.batches():
+            weights = task.weights(features.rows)
+            rows = pd.DataFrame(features.layout.matrix(features.read, len(features))[:, free]).add_prefix("x")
+            rows = rows.assign(start=features.rows.period, stop=features.rows.period + 1, weight=weights)
             parts.append(rows.assign(event=False, weight=weights * _HEAVY)[weights > 0])
             parts.append(rows.assign(event=True)[visited & (weights > 0)])
         with warnings.catch_warnings():
@@ -44,4 +42,4 @@ class Lifelines(Cox):
         coefficients = fitter.params_.to_numpy()
         at_root = evaluate(coefficients)
         shortfall = at_root.score @ np.linalg.lstsq(at_root.information, at_root.score)[0]
-        return Solution(coefficients, at_root.information, np.empty(0), converged=bool(shortfall < 1e-3))
+        return Optimum(coefficients, at_root.information, np.empty(0), converged=bool(shortfall < 1e-3))

@@ -39,7 +39,7 @@ def padded(coefficients: Floats, free: Bools) -> Floats:
 
 
 @frozen(eq=False)
-class Solution:
+class Optimum:
     coefficients: Floats
     information: Floats
     """With the penalties."""
@@ -56,7 +56,7 @@ def minimise(
     *,
     residual_rows: int | None = None,
     smoothing: Floats | None = None,
-) -> Solution:
+) -> Optimum:
     """Minimise a loss over `size` observations, from `start`, where it is `first`.
 
     Each row of `penalties` is a diagonal penalty. Unless `smoothing` fixes their weights, every step
@@ -78,7 +78,7 @@ def minimise(
         gradient = here.score - penalty @ coefficients
         step = solve_scaled(here.information + penalty, gradient)
         if settled and abs(step @ gradient) < _TOLERANCE * size:
-            return Solution(coefficients + step, here.information + penalty, smoothing, True)
+            return Optimum(coefficients + step, here.information + penalty, smoothing, True)
         ceiling = here.loss + coefficients @ penalty @ coefficients / 2 + 1e-12 * (size + abs(here.loss))
         for _ in range(60):
             trial = coefficients + step
@@ -90,4 +90,4 @@ def minimise(
         else:
             break
         coefficients, here = trial, there
-    return Solution(coefficients, here.information + penalty, smoothing, False)
+    return Optimum(coefficients, here.information + penalty, smoothing, False)

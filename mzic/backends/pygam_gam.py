@@ -8,20 +8,19 @@ from operator import add
 from typing import Any
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from mzic.arrays import Floats
 from mzic.backends.estimability import identified
 from mzic.backends.families import FAMILIES
 from mzic.backends.gam import left_out
-from mzic.backends.newton import Solution
+from mzic.backends.newton import Optimum
 from mzic.backends.protocol import Fitted, Learner, Task, optional
 from mzic.backends.regression import Likelihood, Regression
 from mzic.backends.two_part import in_two_parts
 from mzic.errors import EstimationError, SpecError
 from mzic.formula.design import Design
 from mzic.formula.layout import Layout
-from mzic.sample.reading import reader
 
 _LINKS = {"class": ("binomial", "logit"), "amount": ("poisson", "log"), "number": ("normal", "identity")}
 
@@ -31,7 +30,7 @@ _SOFTEN = 1e-7
 
 @frozen
 class Pygam(Learner):
-    def fit(self, task: Task) -> Fitted:
+    def fit(self, task: Task) -> Fitted[Task]:
         if task.outputs > 1:
             raise SpecError('it has no model for a treatment with more than two levels. Use "gam".')
         return in_two_parts(task, _fit) if task.kind == "amount" else _fit(task)
@@ -39,16 +38,23 @@ class Pygam(Learner):
 
 @frozen(eq=False)
 class _Fit(Regression):
-    def table(self, clusters: object) -> None:
-        """The coefficients are pygam's own, on columns rescaled for it."""
+    """On pygam's own columns, which are rescaled for it. So it has no table."""
+
+    columns: Design = field(kw_only=True)
+
+    def design(self, task: Task) -> Design:
+        return self.columns
+
+    def table(self, task: Task, clusters: object) -> None:
+        return None
 
 
-def _fit(task: Task) -> Fitted:
+def _fit(task: Task) -> Fitted[Task]:
     problem = _Problem(task)
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = problem.search()
-    columns = model.terms.build_columns(problem.features[0]).toarray()
+    columns = model.terms.build_columns(problem.columns[0]).toarray()
     rows, width = columns.shape
     design = Design.of(np.zeros((1, 0)), np.zeros(rows, dtype=np.int64), columns, np.zeros(width, bool), centred=False)
     likelihood = Likelihood.of(task, design)
@@ -58,8 +64,8 @@ def _fit(task: Task) -> Fitted:
     notes = problem.notes
     if not model.logs_["diffs"][-1] < 1e-4:
         notes += ("pygam stopped short of convergence. Simplify the formula, or use the default learner.",)
-    solution = Solution(model.coef_, information, np.empty(0), converged=True)
-    return _Fit(task, design, np.ones(width, dtype=bool), solution, likelihood.unit, notes)
+    optimum = Optimum(model.coef_, information, np.empty(0), converged=True)
+    return _Fit(np.ones(width, dtype=bool), optimum, likelihood.unit, notes, columns=design)
 
 
 @frozen(eq=False)
@@ -69,8 +75,8 @@ class _Problem:
     @cached_property
     def _plain(self) -> tuple[Floats, tuple[str, ...]]:
         """The columns outside smooths that are not aliased, standardised."""
-        layout = self.task.inputs.layout.only(lambda block: not any(factor.knots for factor in block.factors))
-        columns = evolve(self.task.inputs, layout=layout).matrix()
+        layout = self.task.features.layout.only(lambda block: not any(factor.knots for factor in block.factors))
+        columns = layout.matrix(self.task.features.read, len(self.task.features))
         centre = columns[self.task.train].mean(axis=0) * ~layout.constant * layout.constant.any()
         training = (columns - centre)[self.task.train]
         gram = training.T @ training
@@ -82,11 +88,11 @@ class _Problem:
         return self._plain[1]
 
     @cached_property
-    def features(self) -> tuple[Floats, list[list[tuple[list[int], list[int], int]]]]:
+    def columns(self) -> tuple[Floats, list[list[tuple[list[int], list[int], int]]]]:
         """pygam's X, and for each smooth its pieces: variables' columns, their sizes, and the `by` column."""
-        inputs, train = self.task.inputs, self.task.train
-        columns, smooths, read = list(self._plain[0].T), [], reader(inputs.rows, inputs.category)
-        for block in inputs.layout.blocks:
+        features, train = self.task.features, self.task.train
+        columns, smooths, read = list(self._plain[0].T), [], features.read
+        for block in features.layout.blocks:
             pairs = [(v, f) for f in block.factors if f.knots for v in zip(f.variables, f.splines, strict=True)]
             places, sizes = [], []
             for (variable, spline), factor in pairs:
@@ -98,14 +104,14 @@ class _Problem:
                     columns.append(values.clip(values[train].min(), values[train].max()))
             if places:
                 others = evolve(block, factors=tuple(factor for factor in block.factors if not factor.knots))
-                multipliers = evolve(inputs, layout=Layout((others,))).matrix().T
+                multipliers = Layout((others,)).matrix(read, len(features)).T
                 smooths.append([(places, sizes, len(columns) + j) for j in range(len(multipliers))])
                 columns.extend(multipliers / np.maximum(np.abs(multipliers).max(axis=1, keepdims=True), 1e-300))
         return np.column_stack(columns), smooths
 
     def search(self) -> Any:
         """One penalty for all smooths from a coarse grid, then each smooth's own."""
-        count = len(self.features[1])
+        count = len(self.columns[1])
         tried = {logs: self._attempt(logs) for logs in dict.fromkeys((level,) * count for level in (-1, 1, 3, 5))}
         for smooth in range(count):
             best = min(tried, key=lambda logs: tried[logs][0])
@@ -118,7 +124,7 @@ class _Problem:
         return model
 
     def _attempt(self, logs: tuple[int, ...]) -> tuple[float, Any]:
-        pygam, (features, smooths) = optional("pygam", "pygam"), self.features
+        pygam, (features, smooths) = optional("pygam", "pygam"), self.columns
         terms = [pygam.l(j, penalties=None) for j in range(self._plain[0].shape[1])]
         for log, pieces in zip(logs, smooths, strict=True):
             for places, sizes, by in pieces:

@@ -7,12 +7,12 @@ import pandas as pd
 from attrs import frozen
 
 from mzic.arrays import Bools, Floats, solve_scaled
-from mzic.backends.estimability import Inestimable, inestimable
+from mzic.backends.estimability import inestimable
 from mzic.backends.families import FAMILIES, Family
-from mzic.backends.newton import Quadratic, Solution, padded
-from mzic.backends.protocol import Fitted, Influence, Task, coefficient_table
+from mzic.backends.newton import Optimum, Quadratic, padded
+from mzic.backends.protocol import Fitted, Inestimable, Task, coefficient_table
+from mzic.engine.clusters import Clusters
 from mzic.formula.design import Design
-from mzic.sample.clusters import Clusters
 
 
 @frozen(eq=False)
@@ -57,68 +57,70 @@ def _linear(design: Design, coefficients: Floats) -> Floats:
 
 
 @frozen(eq=False)
-class Regression(Fitted):
-    task: Task
-    design: Design
+class Regression(Fitted[Task]):
+    """A generalised linear model with its canonical link, whose information includes any penalty."""
+
     free: Bools
     """The coefficients that were estimated; the others are 0."""
-    solution: Solution
+    optimum: Optimum
     unit: float
     notes: tuple[str, ...] = ()
 
     @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.optimum.coefficients)
+
+    @property
     def coefficients(self) -> Floats:
-        return padded(self.solution.coefficients, self.free)
+        return padded(self.optimum.coefficients, self.free)
 
-    def predict(self) -> Floats:
-        return self._mean() * self.unit
+    def design(self, task: Task) -> Design:
+        return task.features.design
 
-    def inestimable(self) -> list[Inestimable]:
-        return inestimable(self.task.inputs, self.task.train)
+    def predict(self, task: Task) -> Floats:
+        return self._mean(task) * self.unit
 
-    def influence(self, clusters: Clusters) -> Influence | None:
-        if not clusters.holds(self.task.inputs.rows):
-            return None
-        mean = self._mean()
-        spread = self._spread(mean, clusters)
-        return lambda output, columns, scale: spread @ self._sensitivity(mean, output, columns, scale)
+    def inestimable(self, task: Task) -> list[Inestimable]:
+        return inestimable(task.features, task.train)
 
-    def leverage(self, columns: Floats, scale: Floats) -> Floats:
-        moved = np.zeros((len(self.free), columns.shape[1]))
-        moved[self.free] = solve_scaled(self.solution.information, self._sensitivity(self._mean(), 0, columns, scale))
-        return self.design.times(moved) * (self._weights() / self.unit)[:, None]
+    def derivative(self, task: Task, output: int, columns: Floats, weights: Floats) -> Floats:
+        mean = self._mean(task)
+        slopes = (FAMILIES[task.kind].slope(mean, output, b) for b in range(task.outputs))
+        return np.vstack([self.design(task).cross(columns, weights * slope) for slope in slopes])[self.free] * self.unit
 
-    def table(self, clusters: Clusters) -> pd.DataFrame | None:
+    def influence(self, task: Task, clusters: Clusters, derivative: Floats) -> Floats:
+        """A regional propensity's rows lie in no cluster of subjects, so there it has none."""
+        if not clusters.holds(task.features.rows):
+            return super().influence(task, clusters, derivative)
+        residuals = FAMILIES[task.kind].targets(task.response / self.unit, task.outputs) - self._mean(task)
+        groups, weights = clusters.of(task.features.rows), _weights(task)
+        scores = np.hstack([self.design(task).sums(weights * each, groups, len(clusters)) for each in residuals.T])
+        return scores[:, self.free] @ solve_scaled(self.optimum.information, derivative)
+
+    def leverage(self, task: Task, derivative: Floats) -> Floats:
+        moved = np.zeros((len(self.free), derivative.shape[1]))
+        moved[self.free] = solve_scaled(self.optimum.information, derivative)
+        return self.design(task).times(moved) * (_weights(task) / self.unit)[:, None]
+
+    def table(self, task: Task, clusters: Clusters) -> pd.DataFrame | None:
         """The terms outside smooths, on the columns' own origin and the response's own unit."""
-        layout, outputs = self.task.inputs.layout, self.task.outputs
-        if not clusters.holds(self.task.inputs.rows):
+        layout, outputs = task.features.layout, task.outputs
+        if not clusters.holds(task.features.rows):
             return None
         uncentre = np.eye(layout.width)
-        uncentre[layout.constant] -= self.design.centre
-        restore = np.kron(
-            np.eye(outputs), layout.as_written @ uncentre * (self.unit if self.task.kind == "number" else 1)
-        )[:, self.free]
-        estimates = restore @ self.solution.coefficients
-        if self.task.kind == "amount":
+        uncentre[layout.constant] -= self.design(task).centre
+        unit = self.unit if task.kind == "number" else 1
+        restore = np.kron(np.eye(outputs), layout.as_written @ uncentre * unit)[:, self.free]
+        estimates = restore @ self.optimum.coefficients
+        if task.kind == "amount":
             estimates += np.log(self.unit) * layout.constant
-        names = [f"{level}:{name}" if outputs > 1 else name for level in self.task.names for name in layout.names]
-        table = coefficient_table(names, estimates, self._spread(self._mean(), clusters) @ restore.T)
+        names = [f"{level}:{name}" if outputs > 1 else name for level in task.names for name in layout.names]
+        table = coefficient_table(names, estimates, self.influence(task, clusters, restore.T.astype(float)))
         return table[self.free & np.tile(~layout.smooth, outputs)]
 
-    def _mean(self) -> Floats:
-        return FAMILIES[self.task.kind].mean(_linear(self.design, self.coefficients))[0]
+    def _mean(self, task: Task) -> Floats:
+        return FAMILIES[task.kind].mean(_linear(self.design(task), self.coefficients))[0]
 
-    def _weights(self) -> Floats:
-        return np.asarray(self.task.train * self.task.weights / self.task.weights[self.task.train].mean())
 
-    def _spread(self, mean: Floats, clusters: Clusters) -> Floats:
-        """Each cluster's influence on the coefficients: its score over the information."""
-        task = self.task
-        residuals = FAMILIES[task.kind].targets(task.response / self.unit, task.outputs) - mean
-        groups, weights = clusters.of(task.inputs.rows), self._weights()
-        scores = np.hstack([self.design.sums(weights * each, groups, len(clusters)) for each in residuals.T])
-        return solve_scaled(self.solution.information, scores[:, self.free].T).T
-
-    def _sensitivity(self, mean: Floats, output: int, columns: Floats, scale: Floats) -> Floats:
-        slopes = (FAMILIES[self.task.kind].slope(mean, output, b) for b in range(self.task.outputs))
-        return np.vstack([self.design.cross(columns, scale * slope) for slope in slopes])[self.free] * self.unit
+def _weights(task: Task) -> Floats:
+    return np.asarray(task.train * task.weights / task.weights[task.train].mean())

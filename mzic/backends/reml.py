@@ -71,19 +71,19 @@ class WorkingModel:
         half = lapack.dtrtri(root, lower=True)[0]
         inverse = half.T @ half
         coefficients = inverse @ self.moment
-        misfit, freedom, dispersion = self.squares - coefficients @ self.moment, None, 1.0
+        misfit, df, dispersion = self.squares - coefficients @ self.moment, None, 1.0
         if rows is not None:
-            misfit, freedom = max(misfit, 1e-12 * self.squares, 1e-100), max(rows - int((~penalised).sum()), 1)
-            dispersion = misfit / freedom
+            misfit, df = max(misfit, 1e-12 * self.squares, 1e-100), max(rows - int((~penalised).sum()), 1)
+            dispersion = misfit / df
 
         pulls = each * coefficients
         roughness = pulls @ coefficients / dispersion
         shares = each[:, penalised] / penalty[penalised]
-        value = misfit if freedom is None else freedom * np.log(misfit)
+        value = misfit if df is None else df * np.log(misfit)
         value += 2 * np.log(np.diag(root)).sum() - np.log(penalty[penalised]).sum()
         slope = roughness + each @ np.diag(inverse) - shares.sum(axis=1)
         curvature = np.diag(slope) + shares @ shares.T - each @ inverse**2 @ each.T
         curvature -= 2 * pulls @ inverse @ pulls.T / dispersion
-        if freedom is not None:
-            curvature -= np.outer(roughness, roughness) / freedom
+        if df is not None:
+            curvature -= np.outer(roughness, roughness) / df
         return float(value), slope, curvature

@@ -14,10 +14,10 @@ from threadpoolctl import ThreadpoolController
 from mzic.arrays import Floats
 from mzic.backends.estimability import unseen_levels
 from mzic.backends.probability import VisitProbability
-from mzic.backends.protocol import Fitted, Learner, Predictions, Task, VisitTask, optional
+from mzic.backends.protocol import Features, Fitted, Learner, Predictions, Task, VisitTask, optional
 from mzic.backends.two_part import in_two_parts
 from mzic.errors import EstimationError, SpecError
-from mzic.sample.inputs import Inputs
+from mzic.formula.factors import label
 
 _MOST_ROWS = 2_000_000
 """A visit classifier learns from every visit, and from about this many other subject-periods at most."""
@@ -33,29 +33,29 @@ class _Tabular(Learner):
         """An unfitted estimator for a task of this kind."""
         raise NotImplementedError
 
-    def fit(self, task: Task) -> Fitted:
-        frame, (response, weights) = task.inputs.frame, task.training()
+    def fit(self, task: Task) -> Fitted[Task]:
+        frame, (response, weights) = _frame(task.features), task.training()
         model = self._trained(task.kind, frame[task.train], response, weights, task.seed)
         values = _predictions(model, frame, task.kind, task.outputs)
-        return Predictions(values, undetermined=unseen_levels(task.inputs, task.train))
+        return Predictions(values, tuple(unseen_levels(task.features, task.train)))
 
-    def fit_visits(self, task: VisitTask) -> Fitted:
-        share = min(_MOST_ROWS / task.risk.study.at_risk.sum(), 1)
+    def fit_visits(self, task: VisitTask) -> Fitted[VisitTask]:
+        share = min(_MOST_ROWS / task.risk.at_risk.sum(), 1)
         random, parts = np.random.default_rng(task.seed), []
-        for inputs, visited in task.risk.blocks():
-            weights = task.weights(inputs)
+        for features, visited in task.risk.batches():
+            weights = task.weights(features.rows)
             keep = (weights > 0) & (visited | (random.random(len(visited)) < share))
-            parts.append((inputs.frame[keep], visited[keep], weights[keep]))
+            parts.append((_frame(features)[keep], visited[keep], weights[keep]))
         frames, visits, kept = zip(*parts, strict=True)
         frame, weights = pd.concat(frames, ignore_index=True), np.concatenate(kept)
         model = self._trained("class", frame, np.concatenate(visits), weights / weights.mean(), task.seed)
 
-        def probability(inputs: Inputs) -> Floats:
-            sampled = _predictions(model, inputs.frame, "class", 1)[:, 0]
+        def probability(features: Features) -> Floats:
+            sampled = _predictions(model, _frame(features), "class", 1)[:, 0]
             return np.asarray(sampled * share / (1 - sampled + sampled * share))
 
         notes = (f"Learned from every visit and a random {share:.0%} of the other subject-periods.",)
-        return VisitProbability(task.risk, probability, notes * int(share < 1))
+        return VisitProbability(probability, notes * int(share < 1))
 
     def _trained(self, kind: str, frame: pd.DataFrame, response: Floats, weights: Floats, seed: int) -> Any:
         model = self.fresh(kind, response)
@@ -68,6 +68,19 @@ class _Tabular(Learner):
         with _one_openmp_thread():
             model.fit(frame, response.astype(int if kind == "class" else float), **options)
         return model
+
+
+def _frame(features: Features) -> pd.DataFrame:
+    """A column for each number, and a 0/1 column for each level. Products and smooths are the learner's job."""
+    columns = {}
+    for factor in features.layout.factors:
+        for name, variable in zip(factor.variable_names, factor.variables, strict=True):
+            values = features.read(variable, name)
+            if factor.levels is None:
+                columns[name] = values
+            else:
+                columns |= {f"{name}[{label(variable, v)}]": (values == v).astype(float) for v in factor.levels}
+    return pd.DataFrame(columns or {"Intercept": np.ones(len(features))})
 
 
 def _one_openmp_thread() -> Any:
@@ -144,7 +157,7 @@ class TwoPart(_Tabular):
     def fresh(self, kind: str, response: Floats) -> Any:
         return _copy(self.classifier if kind == "class" else self.regressor, kind)
 
-    def fit(self, task: Task) -> Fitted:
+    def fit(self, task: Task) -> Fitted[Task]:
         if task.kind != "amount":
             raise SpecError('two parts need scale="ratio". For differences, pass the regressor alone.')
         return in_two_parts(task, super().fit)
@@ -154,12 +167,12 @@ class TwoPart(_Tabular):
 class Boosting(_Tabular):
     """Small trees, and early stopping that is patient: what the trees leave unlearned becomes bias."""
 
-    def fit(self, task: Task) -> Fitted:
+    def fit(self, task: Task) -> Fitted[Task]:
         """scikit-learn's penalty and stopping rules are in the response's units, so it gets units of its own."""
         response = task.training()[0]
         unit = float({"class": 1, "amount": response.mean(), "number": response.std()}[task.kind]) or 1.0
         fitted = super().fit(evolve(task, response=task.response / unit))
-        return Predictions(fitted.predict() * unit, undetermined=fitted.inestimable())
+        return Predictions(fitted.predict(task) * unit, tuple(fitted.inestimable(task)))
 
     def fresh(self, kind: str, response: Floats) -> Any:
         ensemble = optional("sklearn.ensemble", "sklearn")

@@ -4,7 +4,7 @@ import csv
 from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
 from typing import Any, NoReturn
 
-from mzic import __version__
+from mzic.version import __version__
 
 _EXAMPLES = """examples:
   mzic fit model.mzic --visits visits.csv --calendar calendar.csv --outcomes food,drink

@@ -5,10 +5,11 @@ import warnings
 from argparse import Namespace
 from itertools import combinations
 
-from mzic.cli import formats
-from mzic.cli.inputs import by_name, fit_options, given, input_files, model_of, panel_of
+from mzic.cli import printing
+from mzic.cli.flags import by_name, fit_options, given, input_files, model_of, panel_of
 from mzic.cli.messages import Messages
 from mzic.errors import DataError, MzicWarning, SpecError
+from mzic.fit import analysis_of
 from mzic.formula.syntax import number_label
 from mzic.results.output import check_target
 from mzic.sweeps import sweep
@@ -28,12 +29,12 @@ def run(arguments: Namespace, messages: Messages) -> int:
             fit = model.fit(panel, **options)
             fits = {(): getattr(fit, arguments.view)() if arguments.view else fit}
 
-    results = formats.Results(tuple(values), fits, arguments.adjust, arguments.sensitivity, arguments.effects)
+    results = printing.Results(tuple(values), fits, arguments.adjust, arguments.sensitivity, arguments.effects)
     said = {
-        "note": {point: fit._record.notes for point, fit in fits.items()},
+        "note": {point: analysis_of(fit).estimates.notes for point, fit in fits.items()},
         "warning": {point: fit.diagnostics().warnings for point, fit in fits.items()},
     }
-    text = getattr(formats, f"as_{arguments.format}")(results)
+    text = getattr(printing, f"as_{arguments.format}")(results)
     # The files come first, so that a reader who closes the pipe early does not lose them.
     if arguments.save is not None:
         fits[()].save(arguments.save)

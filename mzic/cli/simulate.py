@@ -6,7 +6,7 @@ import subprocess
 from argparse import Namespace
 from pathlib import Path
 
-from mzic.cli.inputs import given
+from mzic.cli.flags import given
 from mzic.cli.messages import Messages
 from mzic.errors import DataError, SpecError
 from mzic.results.output import check_target, write_text

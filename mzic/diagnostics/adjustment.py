@@ -15,10 +15,10 @@ from scipy import special
 
 from mzic.arrays import Floats, Ints, solve_scaled, summing
 from mzic.diagnostics.targets import Targets
-from mzic.engine.variance import FirstOrder
+from mzic.engine.variance import Variance
+from mzic.estimation.state import FitState
 from mzic.formula.design import Design
-from mzic.results.evidence import Evidence
-from mzic.sample.clusters import clusters_of
+from mzic.sample.clustering import clusters_of
 from mzic.sample.inputs import Inputs
 
 MATTERS = 0.5
@@ -28,15 +28,15 @@ _NO_OVERLAP = 30
 """Adjusting would multiply the variance by more than this."""
 
 
-def bearing(evidence: Evidence, targets: Targets, faults: Mapping[str, Floats]) -> list[str]:
+def bearing(state: FitState, targets: Targets, faults: Mapping[str, Floats]) -> list[str]:
     """Those faults of a nuisance, each given as the columns that would mend it, that reach the estimates.
 
     A doubly robust estimate is safe from a fault in one nuisance. Any other rests on the nuisances that it has.
     """
-    if not faults or not evidence.options.method.orthogonal:
+    if not faults or not state.options.method.orthogonal:
         return list(faults)
-    columns = {name: evidence.study.visits.design(each - each.mean(axis=0)) for name, each in faults.items()}
-    adjustments = Adjustments(evidence, targets, columns)
+    columns = {name: state.sample.visits.design(each - each.mean(axis=0)) for name, each in faults.items()}
+    adjustments = Adjustments(state, targets, columns)
     shifts = {name: adjustments.shift([name]) for name in faults}
     large = {name: each for name, shift in shifts.items() if (each := np.abs(shift.in_errors) > MATTERS).any()}
     chance = 0.05 * targets.shares
@@ -89,23 +89,23 @@ class Adjustments:
         covariates: By name, the columns to try, at the visits.
     """
 
-    evidence: Evidence
+    state: FitState
     targets: Targets
     covariates: Mapping[str, Design]
 
     def shift(self, names: Sequence[str], *, shrink: float = _RIDGE) -> Shift:
         """From adjusting for these covariates together. `shrink` is a ridge, as a share of their information."""
-        equation, new = self.evidence.root.equation, np.concatenate([self._places[name] for name in names])
+        moments, new = self.state.root.moments, np.concatenate([self._places[name] for name in names])
         # With a dose every visit is fitted, so the outcome's slope in Z must be taken at a fixed dose.
         fitted = np.r_[new, self._places[""]]
-        change, steps, weights, added, noise = np.zeros(equation.effect.size), [], [], np.zeros(1), np.zeros(1)
+        change, steps, weights, added, noise = np.zeros(moments.blip.size), [], [], np.zeros(1), np.zeros(1)
         for k, each in enumerate(self._categories):
             information = each.information[np.ix_(fitted, fitted)]
             size = np.diag(information)[: len(new)]
             information[np.diag_indices(len(new))] += shrink * size.mean() * (shrink > _RIDGE)
             inverse = solve_scaled(information, np.eye(len(fitted)))[: len(new)]
             slopes, moved = inverse @ each.score[fitted], inverse.T @ each.imbalance[new]
-            change[equation.effect.places[:, k].ravel()] -= slopes @ each.imbalance[new]
+            change[moments.blip.places[:, k].ravel()] -= slopes @ each.imbalance[new]
             steps.append(self._on_all_columns(each, new, slopes))
             weights.append(self._on_all_columns(each, fitted, moved))
             added, noise = added + (moved[: len(new)] * each.imbalance[new]).sum(axis=0), noise + each.noise
@@ -120,22 +120,22 @@ class Adjustments:
                 clusters is counted too, with Satterthwaite's degrees of freedom.
             inflation: Multiplies the variance.
         """
-        equation, study = self.evidence.root.equation, self.evidence.study
-        given = clusters_of(study, None).of(study.visits), coarse
+        moments, sample = self.state.root.moments, self.state.sample
+        given = clusters_of(sample, None).of(sample.visits), coarse
         groupings = [(np.cumsum(np.bincount(each) > 0) - 1)[each] for each in given if each is not None]
-        sums = [np.zeros((each.max() + 1, equation.effect.size)) for each in groupings]
-        for k, columns in enumerate(equation.effect.columns):
+        sums = [np.zeros((each.max() + 1, moments.blip.size)) for each in groupings]
+        for k, columns in enumerate(moments.blip.columns):
             design, (slope, error, weights) = self._design(k), self._outcome(k)
-            step, places = slope * design.times(shift.outcome_steps[k]), equation.effect.places[:, k].ravel()
+            step, places = slope * design.times(shift.outcome_steps[k]), moments.blip.places[:, k].ravel()
             scored = design.times(shift.score_weights[k])
             for groups, total in zip(groupings, sums, strict=True):
-                parts = [summing(groups, len(total), each * step) @ columns for each in equation.instrument]
+                parts = [summing(groups, len(total), each * step) @ columns for each in moments.instrument]
                 total[:, places] += np.hstack(parts) + summing(groups, len(total), weights * (error - step)) @ scored
         variances = [len(each) * (each @ self._to_targets.T).var(axis=0, ddof=len(each) > 1) for each in sums]
         variance = np.maximum(np.max(variances, axis=0), 1e-300)
         added, (most, fewest) = 1 - variances[0] / variance, (max(len(each) - 1, 1) for each in (sums[0], sums[-1]))
-        freedom = 1 / ((1 - added) ** 2 / most + added**2 / fewest)
-        return np.asarray(2 * special.stdtr(freedom, -np.abs(shift.values) / np.sqrt(variance * inflation)))
+        df = 1 / ((1 - added) ** 2 / most + added**2 / fewest)
+        return np.asarray(2 * special.stdtr(df, -np.abs(shift.values) / np.sqrt(variance * inflation)))
 
     def _on_all_columns(self, category: _Category, places: Ints, values: Floats) -> Floats:
         new = np.zeros((len(category.score), *values.shape[1:]))
@@ -144,20 +144,20 @@ class Adjustments:
 
     @cached_property
     def _to_targets(self) -> Floats:
-        jacobian = self.evidence.root.value_and_slope[1]
+        jacobian = self.state.root.jacobian
         return self.targets.weights @ solve_scaled(jacobian, np.eye(len(jacobian)))
 
     @cached_property
     def _errors(self) -> Floats:
-        variance = FirstOrder(corrected=not self.evidence.options.method.orthogonal)
-        influence = self.evidence.influence(clusters_of(self.evidence.study, None), variance)
+        variance = Variance(corrected=not self.state.options.method.orthogonal)
+        influence = self.state.solution.influence(clusters_of(self.state.sample, None), variance)
         return np.asarray(np.linalg.norm(influence @ self.targets.weights.T, axis=0) + 1e-300)
 
     @cached_property
     def _new(self) -> dict[str, Design]:
         """The covariates and, under no name, a dose."""
-        dose = self.evidence.root.equation.exposure.T[:, : int(self.evidence.study.bound.kind == "dose")]
-        return {**self.covariates, "": self.evidence.study.visits.design(dose)}
+        dose = self.state.root.moments.exposure.T[:, : int(self.state.sample.bound.kind.continuous)]
+        return {**self.covariates, "": self.state.sample.visits.design(dose)}
 
     @cached_property
     def _places(self) -> dict[str, Ints]:
@@ -169,11 +169,11 @@ class Adjustments:
         return self._joined(0)
 
     def _design(self, k: int) -> Design:
-        outcome = self.evidence.learned.get("outcome")
+        outcome = self.state.nuisances.get("outcome")
         return self._joined(k) if k and outcome and outcome.inputs[k].layout.per_category else self._shared_design
 
     def _joined(self, k: int) -> Design:
-        visits, learned = self.evidence.study.visits, self.evidence.learned
+        visits, learned = self.state.sample.visits, self.state.nuisances
         old = [visits.design(np.ones((len(visits), 1)))]
         if "outcome" in learned:
             old.append(learned["outcome"].inputs[k].design)
@@ -185,20 +185,20 @@ class Adjustments:
 
     def _outcome(self, k: int) -> tuple[Floats, Floats, Floats]:
         """h', H - h and each visit's weight in the outcome model. Without that model, h is a constant."""
-        study, root = self.evidence.study, self.evidence.root
-        weights = study.weights(study.visits) * ((study.treatment == 0) | (study.bound.kind == "dose"))
-        blipped, error = root.removed(k), root.error(k)
-        if "outcome" not in self.evidence.learned:
+        sample, root = self.state.sample, self.state.root
+        weights = sample.weights(sample.visits) * (sample.reference)
+        blipped, error = root.blipped(k), root.error(k)
+        if "outcome" not in self.state.nuisances:
             error = blipped - np.average(blipped, weights=weights)
-        return root.equation.scale.slope(np.maximum(blipped - error, 0)), error, weights
+        return root.moments.scale.derivative(np.maximum(blipped - error, 0)), error, weights
 
     @cached_property
     def _categories(self) -> list[_Category]:
-        equation, found = self.evidence.root.equation, []
-        for k, columns in enumerate(equation.effect.columns):
+        moments, found = self.state.root.moments, []
+        for k, columns in enumerate(moments.blip.columns):
             design, (slope, error, weights) = self._design(k), self._outcome(k)
             information, score = design.gram(weights * slope), design.total(weights * error)
-            imbalance = np.hstack([design.cross(columns, each * slope) for each in equation.instrument])
+            imbalance = np.hstack([design.cross(columns, each * slope) for each in moments.instrument])
             # The ridge stands in for dropping aliased columns. It is sized on all visits, so that a column that is
             # constant among those fitted gets a huge variance, and shows that there is no overlap.
             information[np.diag_indices_from(information)] += _RIDGE * (design.squares(slope) + 1e-300) * weights.mean()
@@ -210,7 +210,7 @@ class Adjustments:
                     score[old:] - score[:old] @ on_old,
                     imbalance[old:] - on_old.T @ imbalance[:old],
                     on_old,
-                    ((equation.instrument**2 * slope) @ columns**2).ravel() / weights[weights > 0].mean(),
+                    ((moments.instrument**2 * slope) @ columns**2).ravel() / weights[weights > 0].mean(),
                 )
             )
         return found

@@ -10,12 +10,12 @@ from mzic.diagnostics.adjustment import bearing
 from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.targets import Targets
 from mzic.errors import listing
+from mzic.estimation.state import FitState
 from mzic.formula.factors import label
-from mzic.results.evidence import Evidence
 
 
-def weights(evidence: Evidence) -> Finding:
-    values = evidence.root.equation.weights[evidence.root.equation.weights > 0]
+def weights(state: FitState) -> Finding:
+    values = state.root.moments.weights[state.root.moments.weights > 0]
     values = values / values.mean()
     effective = len(values) ** 2 / (values @ values)
     low, median, high = np.quantile(values, [0.01, 0.5, 0.99])
@@ -28,15 +28,15 @@ def weights(evidence: Evidence) -> Finding:
     return Finding([warning] * bool(effective < len(values) / 3 or values.max() > max(50, len(values) / 200)), table)
 
 
-def covariates(evidence: Evidence, targets: Targets) -> Finding:
-    """Visits with more treatment than expected against those with less, weighted by w |treat - pi|."""
-    study, equation = evidence.study, evidence.root.equation
-    given, cluster = study.weights(study.visits), evidence.clusters.of(study.visits)
+def covariates(state: FitState, targets: Targets) -> Finding:
+    """Intensity with more treatment than expected against those with less, weighted by w |treat - pi|."""
+    sample, moments = state.sample, state.root.moments
+    given, cluster = sample.weights(sample.visits), state.clusters.of(sample.visits)
     rows: dict[str, tuple[float, float, float]] = {}
-    for exposure, residual in zip(equation.exposure, equation.residual, strict=True):
+    for exposure, residual in zip(moments.exposure, moments.residual, strict=True):
         before = _contrast(given * (exposure - np.average(exposure, weights=given)))
-        after = _contrast(equation.weights * residual) if "treat" in evidence.learned else before
-        for name, values in _covariates(evidence):
+        after = _contrast(moments.weights * residual) if "treat" in state.nuisances else before
+        for name, values in _covariates(state):
             if np.ptp(values) > 0:
                 standard = (values - values.mean()) / values.std()
                 error = np.linalg.norm(np.bincount(cluster, after * standard))
@@ -44,8 +44,8 @@ def covariates(evidence: Evidence, targets: Targets) -> Finding:
                 rows[name] = max(rows.get(name, found), found, key=lambda each: abs(each[1]))
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["before", "after", "std_error"])
     uneven = table.index[table["after"].abs() > np.maximum(0.1, 4 * table["std_error"])]
-    suspects = _covariates(evidence) if len(uneven) and "treat" in evidence.learned else ()
-    off = bearing(evidence, targets, {name: values[:, None] for name, values in suspects if name in uneven})
+    suspects = _covariates(state) if len(uneven) and "treat" in state.nuisances else ()
+    off = bearing(state, targets, {name: values[:, None] for name, values in suspects if name in uneven})
     warning = (
         f"Imbalance: after weighting, the arms still differ in {listing(off)}, and the estimate may be biased. "
         "Add those terms to the formulas that lack them, or their interactions with treat to `visit ~`."
@@ -59,14 +59,14 @@ def _contrast(signed: Floats) -> Floats:
     return signed / np.where(signed > 0, up or 1, down or 1)
 
 
-def _covariates(evidence: Evidence) -> Iterator[tuple[str, Floats]]:
-    study, seen = evidence.study, set()
-    for factor in (factor for factors in study.bound.factors.values() for factor in factors.values()):
+def _covariates(state: FitState) -> Iterator[tuple[str, Floats]]:
+    sample, seen = state.sample, set()
+    for factor in (factor for factors in sample.bound.factors.values() for factor in factors.values()):
         for name, variable in zip(factor.variable_names, factor.variables, strict=True):
-            if name in seen or study.bound.involves_treat(variable):
+            if name in seen or sample.bound.involves_treat(variable):
                 continue
             seen.add(name)
-            values = study.visits.read(variable).mean(axis=1)
+            values = sample.visits.read(variable).mean(axis=1)
             if not variable.categorical:
                 yield name, values
                 continue

@@ -7,13 +7,14 @@ import pandas as pd
 from scipy import special
 
 from mzic.arrays import Floats, Ints
-from mzic.backends.nuisances import Propensity, Visits
-from mzic.diagnostics import assignments
+from mzic.diagnostics import treatment_history
 from mzic.diagnostics.adjustment import bearing
 from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.targets import Targets
 from mzic.errors import listing
-from mzic.results.evidence import Evidence
+from mzic.estimation.state import FitState
+from mzic.nuisances.intensity import Intensity
+from mzic.nuisances.propensity import Propensity
 
 _BINS = 5
 _SAMPLE = 200_000
@@ -24,14 +25,14 @@ _Bins = tuple[Floats, Floats, Floats]
 """By bin: the observed total, the predicted total, and the largest gap that chance would leave."""
 
 
-def nuisances(evidence: Evidence, targets: Targets) -> Finding:
+def nuisances(state: FitState, targets: Targets) -> Finding:
     rows, faults = {}, {}
-    for name, at_visits, (observed, predicted, by_chance) in _all_bins(evidence):
+    for name, at_visits, (observed, predicted, by_chance) in _all_bins(state):
         usable = predicted > 1e-6 * np.abs(predicted).sum()
         rows[name] = np.where(usable, observed / np.where(usable, predicted, 1), np.nan)
         if (np.abs(observed - predicted) > np.maximum(0.15 * np.abs(predicted), by_chance))[usable].any():
             faults[name] = (np.searchsorted(_edges(at_visits), at_visits)[:, None] == np.arange(1, _BINS)).astype(float)
-    off = bearing(evidence, targets, faults)
+    off = bearing(state, targets, faults)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["lowest", "2nd", "3rd", "4th", "highest"])
     warning = (
         f"Poor calibration: for {listing(off)}, some fifth of the predictions is more than 15% from what was seen, "
@@ -40,24 +41,24 @@ def nuisances(evidence: Evidence, targets: Targets) -> Finding:
     return Finding([warning] * bool(off), table)
 
 
-def _all_bins(evidence: Evidence) -> Iterator[tuple[str, Floats, _Bins]]:
+def _all_bins(state: FitState) -> Iterator[tuple[str, Floats, _Bins]]:
     """For each prediction: its name, its values at the visits, and its bins."""
-    study, learned, clusters = evidence.study, evidence.learned, evidence.clusters
+    sample, learned, clusters = state.sample, state.nuisances, state.clusters
     if isinstance(propensity := learned.get("treat"), Propensity):
-        (rows, weights, _), residuals = study.assignments, assignments.residuals(evidence)
+        (rows, weights, _), residuals = sample.assignments, treatment_history.residuals(state)
         assert residuals is not None
         groups = clusters.of(rows) if clusters.holds(rows) else rows.period
-        for block, predicted in enumerate(propensity.assigned.T):
-            name = f"treat[{study.arm_name(block + 1)}]" if study.bound.kind == "levels" else "treat"
-            yield name, propensity.predictions[block], _binned(residuals[:, block], predicted, weights, groups)
-    if isinstance(visits := learned.get("visit"), Visits):
+        for exposure, predicted in enumerate(propensity.assigned.T):
+            name = "treat" + "".join(f"[{level}]" for level in sample.treatment.keys[exposure].values())
+            yield name, propensity.predictions[exposure], _binned(residuals[:, exposure], predicted, weights, groups)
+    if isinstance(visits := learned.get("visit"), Intensity):
         yield "visit", visits.predictions[0], _visit_bins(visits)
     if "outcome" in learned:
-        fitted = (study.treatment == 0) | (study.bound.kind == "dose")
-        weights, groups = study.weights(study.visits)[fitted], clusters.of(study.visits)[fitted]
-        for k, name in enumerate(study.data.categories):
+        fitted = sample.reference
+        weights, groups = sample.weights(sample.visits)[fitted], clusters.of(sample.visits)[fitted]
+        for k, name in enumerate(sample.data.categories):
             predicted = learned["outcome"].predictions[k][fitted]
-            bins = _binned(evidence.root.error(k)[fitted], predicted, weights, groups)
+            bins = _binned(state.root.error(k)[fitted], predicted, weights, groups)
             yield f"outcome[{name}]", learned["outcome"].predictions[k], bins
 
 
@@ -77,22 +78,22 @@ def _binned(residuals: Floats, predicted: Floats, weights: Floats, groups: Ints)
         for each in (predicted - min((predicted + residuals).min(), 0), residuals)
     )
     total, gap = expected.sum(axis=0), gaps.sum(axis=0)
-    freedom = np.maximum(np.count_nonzero(expected, axis=0) - 1, 1)
+    df = np.maximum(np.count_nonzero(expected, axis=0) - 1, 1)
     clustered = np.linalg.norm(gaps - expected * gap / np.where(total, total, 1), axis=0)
     # A bin with no event has tiny residuals; the spread that its predictions imply keeps it from looking precise.
     implied = np.sqrt(np.abs(total) * (weights @ residuals**2) / max(total.sum(), 1e-300) * weights.mean())
-    return total + gap, total, np.maximum(-special.stdtrit(freedom, _CHANCE) * clustered, _REACH * implied)
+    return total + gap, total, np.maximum(-special.stdtrit(df, _CHANCE) * clustered, _REACH * implied)
 
 
-def _visit_bins(visits: Visits) -> _Bins:
+def _visit_bins(visits: Intensity) -> _Bins:
     """Expected visits come from a fixed random sample of the subject-periods, if there are many."""
-    study, inputs, fit = visits.plan.study, visits.risk.visits, visits.fits[0]
-    size = study.spells.size
+    sample, inputs, fit = visits.task.sample, visits.risk.visits, visits.fits[0][0]
+    size = sample.spells.size
     places = np.arange(size) if size <= _SAMPLE else np.sort(np.random.default_rng(0).integers(size, size=_SAMPLE))
-    rows = study.spells.at(places)
-    rows = rows[study.at_risk[rows.cell] > 0]
-    chance, weights = fit.chance(inputs.at(rows)), study.weights(study.visits)
+    rows = sample.spells.at(places)
+    rows = rows[sample.at_risk[rows.cell] > 0]
+    chance, weights = fit.chance(inputs.at(rows)), sample.weights(sample.visits)
     edges = _edges(chance) * (1 + 1e-9)
-    expected = _totals(np.searchsorted(edges, chance), chance * study.weights(rows)) * size / len(places)
+    expected = _totals(np.searchsorted(edges, chance), chance * sample.weights(rows)) * size / len(places)
     observed = _totals(np.searchsorted(edges, fit.chance(inputs)), weights)
     return observed, expected, _REACH * np.sqrt(expected * (weights @ weights) / weights.sum())

@@ -13,8 +13,8 @@ from mzic.formula.factors import literal
 from mzic.formula.splines import Spline
 from mzic.formula.variables import Level
 from mzic.sample.history import earlier_columns
-from mzic.sample.sample import Study
-from mzic.sample.variables import Column
+from mzic.sample.observed import Column
+from mzic.sample.sample import Sample
 
 REGION, TREND = "region", "s(time)"
 
@@ -36,15 +36,15 @@ class Candidate:
         return " + ".join(self.terms)
 
 
-def candidates(study: Study) -> Iterator[Candidate]:
-    bound, data, periods = study.bound, study.data, study.timeline.periods
+def candidates(sample: Sample) -> Iterator[Candidate]:
+    bound, data, periods = sample.bound, sample.data, sample.timeline.periods
     reach = min(_LAGS, max(periods // 3, 1), periods - 1)
     for lag in range(1, reach + 1):
         yield Candidate((_lag("treat", lag),), "earlier treatment")
     sources = [*(leaf for leaf in bound.treat.leaves if isinstance(leaf, Column)), *earlier_columns(bound.treat)]
     for column in dict.fromkeys(sources):
         # A column with no more values than the treatment says nothing that the treatment does not.
-        says_more = len(pd.unique(column.table(data).values(column.name))) > len(np.unique(study.assigned))
+        says_more = len(pd.unique(column.table(data).values(column.name))) > len(np.unique(sample.assigned))
         if says_more and not (column.home == "calendar" and column.blank(data)[data.listed].any()):
             for lag in range(1, min(reach, 2) + 1):
                 yield Candidate((_lag(_written(column.name), lag),), f"earlier values of {column.name}")
@@ -52,21 +52,21 @@ def candidates(study: Study) -> Iterator[Candidate]:
         yield Candidate((REGION,), "differences between regions")
     if periods > 1:
         yield Candidate((TREND,), "the trend over time")
-        yield from _earlier_outcomes(study, reach)
+        yield from _earlier_outcomes(sample, reach)
 
 
-def _earlier_outcomes(study: Study, reach: int) -> Iterator[Candidate]:
+def _earlier_outcomes(sample: Sample, reach: int) -> Iterator[Candidate]:
     """Earlier treatment moves earlier outcomes, and may go with today's. So they are never tried without it.
 
     The treatment at a subject's last visit also tells how long ago that was, unless lag(treat) is held fixed.
     """
-    bound, data = study.bound, study.data
+    bound, data = sample.bound, sample.data
     amount = "{}" if data.negative else "log1p({})"
     words = ["total", *map(_written, data.categories if 1 < len(data.categories) <= _MOST_CATEGORIES else ())]
-    usual = float(f"{study.assigned.mean():.2g}") if bound.kind == "dose" else study.arms[0]
+    usual = float(f"{sample.assigned.mean():.2g}") if bound.kind.continuous else sample.treatment.arms[0]
     default = literal(bound.treat, usual)
-    exposed, none = (f"treat != {default}", "0") if bound.kind == "levels" else ("treat", default)
-    every_period = len(study.visits) == study.at_risk.sum()
+    exposed, none = (f"treat != {default}", "0") if sample.treatment.keys[0] else ("treat", default)
+    every_period = sample.always_visits
 
     if bound.regional:
         for window in {1: 1, reach: reach}:
@@ -93,30 +93,30 @@ def _written(name: str) -> str:
     return name if name.isidentifier() and name not in ("y", "total", "zeros", "time", "cat") else f"`{name}`"
 
 
-def columns_of(study: Study, term: str) -> Design | None:
+def columns_of(sample: Sample, term: str) -> Design | None:
     """At the visits, centred, and and 0 where there is no history. None if the spec could not have it."""
-    cells = study.visits.cells[0]
+    cells = sample.visits.cells[0]
     if term == REGION:
         member = np.unique(cells.region, return_inverse=True)[1]
         indicators = sparse.csr_array((np.ones(len(cells)), (np.arange(len(cells)), member)))
-        return study.visits.design(indicators if member.max() > 100 else indicators.toarray(), by_cell=True)
+        return sample.visits.design(indicators if member.max() > 100 else indicators.toarray(), by_cell=True)
     if term == TREND:
         time = cells.period.astype(float)
-        return study.visits.design(Spline.through(time, 4, penalised=False).columns(time)[:, 1:], by_cell=True)
+        return sample.visits.design(Spline.through(time, 4, penalised=False).columns(time)[:, 1:], by_cell=True)
     try:
-        variable = study.bound.expression(term)
+        variable = sample.bound.expression(term)
     except MzicError:
         return None
-    if study.bound.involves_treat(variable):
+    if sample.bound.involves_treat(variable):
         return None
     by_cell = variable.level is Level.CALENDAR
-    values = (cells if by_cell else study.visits).read(variable)
+    values = (cells if by_cell else sample.visits).read(variable)
     if not (known := np.isfinite(values)).any():
         return None
     if variable.categorical:
         values = np.where(known, values == np.unique(values[known])[1:20], np.nan)
     # Centred on the untreated, so that having no history cannot pass for a value of its own.
-    untreated = (study.treatment == 0) | (study.bound.kind == "dose")
-    among = known[:, 0] & (np.bincount(study.visits.cells[1], untreated) > 0 if by_cell else untreated)
+    untreated = sample.reference
+    among = known[:, 0] & (np.bincount(sample.visits.cells[1], untreated) > 0 if by_cell else untreated)
     centred = np.where(known, values - values[among if among.any() else known[:, 0]].mean(axis=0), 0)
-    return study.visits.design(centred, by_cell=by_cell)
+    return sample.visits.design(centred, by_cell=by_cell)

@@ -5,13 +5,13 @@ import pandas as pd
 
 from mzic.arrays import Floats, Ints
 from mzic.diagnostics.adjustment import MATTERS, Adjustments, Shift
-from mzic.diagnostics.assignments import serial_correlation, switches_back
 from mzic.diagnostics.candidates import REGION, TREND, Candidate, candidates, columns_of
 from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.targets import Targets
+from mzic.diagnostics.treatment_history import serial_correlation, switches_back
 from mzic.errors import listing
+from mzic.estimation.state import FitState
 from mzic.formula.variables import Level
-from mzic.results.evidence import Evidence
 
 _CHANCE = 0.004
 """For each candidate. Most are far from either predicting the outcome or being out of balance, and use none of it."""
@@ -21,17 +21,17 @@ _MOST_ROUNDS = 4
 _REGION_RIDGE = 0.01
 
 
-def omitted(evidence: Evidence, targets: Targets) -> Finding:
+def omitted(state: FitState, targets: Targets) -> Finding:
     """Takes the candidate that moves an estimate most, then any that still does, so that the advice is complete."""
-    study = evidence.study
-    if not evidence.learned:
+    sample = state.sample
+    if not state.nuisances:
         return Finding([])
-    present = set.intersection(*(_terms(evidence, role) for role in evidence.learned if role != "visit"))
-    waiting = [each for each in candidates(study) if not present >= set(each.terms)]
-    found = {term: columns_of(study, term) for term in dict.fromkeys(t for each in waiting for t in each.terms)}
+    present = set.intersection(*(_terms(state, role) for role in state.nuisances if role != "visit"))
+    waiting = [each for each in candidates(sample) if not present >= set(each.terms)]
+    found = {term: columns_of(sample, term) for term in dict.fromkeys(t for each in waiting for t in each.terms)}
     columns = {term: design for term, design in found.items() if design is not None and design.width}
     waiting = [each for each in waiting if columns.keys() >= set(each.terms)]
-    adjustments, chosen, table = Adjustments(evidence, targets, columns), list[Candidate](), dict[str, float]()
+    adjustments, chosen, table = Adjustments(state, targets, columns), list[Candidate](), dict[str, float]()
 
     def together(*some: Candidate) -> Shift:
         terms = list(dict.fromkeys(term for each in some for term in each.terms))
@@ -42,7 +42,7 @@ def omitted(evidence: Evidence, targets: Targets) -> Finding:
         if chosen:
             before = together(*chosen)
             shifts = {each: shift - before for each, shift in shifts.items()}
-        shifts = {each: shift for each, shift in shifts.items() if _leaves_overlap(evidence, each, shift)}
+        shifts = {each: shift for each, shift in shifts.items() if _leaves_overlap(state, each, shift)}
         sizes = {each: float(np.abs(shift.in_errors).max()) for each, shift in shifts.items()}
         table = table or {each.name: size for each, size in sizes.items()}
         # Of those that move an estimate about as much, the plainest comes first.
@@ -60,20 +60,20 @@ def omitted(evidence: Evidence, targets: Targets) -> Finding:
     warning = (
         f"Confounding: the estimate may be biased. Adjusting for {listing(dict.fromkeys(c.about for c in chosen))} "
         f"would move {targets.names[target]} from {targets.shown(target)} to about "
-        f"{targets.shown(target, together(*chosen).values[target])}. {_advice(evidence, chosen)} "
+        f"{targets.shown(target, together(*chosen).values[target])}. {_advice(state, chosen)} "
         "No other variance or clusters can mend this."
     )
     return Finding([warning], shown)
 
 
-def _terms(evidence: Evidence, role: str) -> set[str]:
-    return {str(term[0]) for term in evidence.study.bound.spec.formulas[role].terms if len(term) == 1}
+def _terms(state: FitState, role: str) -> set[str]:
+    return {str(term[0]) for term in state.sample.bound.spec.formulas[role].terms if len(term) == 1}
 
 
-def _leaves_overlap(evidence: Evidence, candidate: Candidate, shift: Shift) -> bool:
+def _leaves_overlap(state: FitState, candidate: Candidate, shift: Shift) -> bool:
     if candidate.terms != (REGION,):
         return shift.overlap
-    rows, assigned = evidence.study.assignments[0], evidence.study.assigned
+    rows, assigned = state.sample.assignments[0], state.sample.assigned
     means = np.bincount(rows.region, assigned) / np.maximum(np.bincount(rows.region), 1)
     return bool(np.var(assigned - means[rows.region]) > 0.1 * np.var(assigned))
 
@@ -83,32 +83,32 @@ def _clear(adjustments: Adjustments, candidate: Candidate, shift: Shift, *, lax:
     large = np.abs(shift.in_errors) > MATTERS / (1 + lax)
     if not large.any():
         return large.astype(float)
-    coarse, inflation = _lasting_shocks(adjustments.evidence, candidate), 1.0
-    if coarse is None and adjustments.evidence.study.bound.regional:
+    coarse, inflation = _lasting_shocks(adjustments.state, candidate), 1.0
+    if coarse is None and adjustments.state.sample.bound.regional:
         # With no coarser groups to go by: a treatment that lasts is that much further out of balance by chance.
-        correlation = float(np.clip(serial_correlation(adjustments.evidence), 0, 0.98))
+        correlation = float(np.clip(serial_correlation(adjustments.state), 0, 0.98))
         inflation = (1 + correlation) / (1 - correlation)
     chance = _CHANCE * (5 if lax else 1) * adjustments.targets.shares
     return (large & (adjustments.p_values(shift, coarse=coarse, inflation=inflation) < chance)).astype(float)
 
 
-def _lasting_shocks(evidence: Evidence, candidate: Candidate) -> Ints | None:
+def _lasting_shocks(state: FitState, candidate: Candidate) -> Ints | None:
     """Groups of visits that are coarser than the assignments, many enough, and not what the candidate is made of."""
-    study, visits = evidence.study, evidence.study.visits
+    sample, visits = state.sample, state.sample.visits
     groups = {TREND: visits.period}
-    if study.bound.regional:
-        groups = {REGION: visits.region, TREND: visits.period // max(study.timeline.periods // _ENOUGH_GROUPS, 1)}
+    if sample.bound.regional:
+        groups = {REGION: visits.region, TREND: visits.period // max(sample.timeline.periods // _ENOUGH_GROUPS, 1)}
     if candidate.terms == (REGION,):
         return None
     usable = (each for made_of, each in groups.items() if candidate.terms != (made_of,))
     return next((each for each in usable if np.count_nonzero(np.bincount(each)) >= _ENOUGH_GROUPS), None)
 
 
-def _advice(evidence: Evidence, chosen: list[Candidate]) -> str:
-    study, lines = evidence.study, dict[str, list[str]]()
+def _advice(state: FitState, chosen: list[Candidate]) -> str:
+    sample, lines = state.sample, dict[str, list[str]]()
     for term in dict.fromkeys(term for each in chosen for term in each.terms):
-        for role in evidence.learned:
-            if (written := _written_for(evidence, term, role)) and written not in _terms(evidence, role):
+        for role in state.nuisances:
+            if (written := _written_for(state, term, role)) and written not in _terms(state, role):
                 lines.setdefault(role, []).append(written)
     if not lines:
         return 'Use estimator="dr", which has a formula for it.'
@@ -116,20 +116,20 @@ def _advice(evidence: Evidence, chosen: list[Candidate]) -> str:
     for role, terms in lines.items():
         roles.setdefault(" + ".join(terms), []).append(f"`{role} ~`")
     advice = " ".join(f"Add `{terms}` to {' and '.join(each)}." for terms, each in roles.items())
-    if not switches_back(study):
+    if not switches_back(sample):
         advice += " The treatment never ends once it starts, so the estimate then rests on `outcome ~` being right."
     return advice
 
 
-def _written_for(evidence: Evidence, term: str, role: str) -> str | None:
+def _written_for(state: FitState, term: str, role: str) -> str | None:
     """The term as this formula needs it, or None if it has no place there."""
-    study = evidence.study
-    own = term not in (REGION, TREND) and Level.SPELL in study.bound.expression(term).level
+    sample = state.sample
+    own = term not in (REGION, TREND) and Level.SPELL in sample.bound.expression(term).level
     if role == "visit":
         return f"treat*{term}" if own else None
     if role == "treat":
         # With the trend, a rollout's propensity would be 0 or 1 everywhere.
-        return None if (own and study.bound.regional) or (term == TREND and not switches_back(study)) else term
-    reference = (study.treatment == 0) | (study.bound.kind == "dose")
-    never_untreated = term == REGION and len(np.setdiff1d(study.visits.region, study.visits.region[reference]))
+        return None if (own and sample.bound.regional) or (term == TREND and not switches_back(sample)) else term
+    reference = sample.reference
+    never_untreated = term == REGION and len(np.setdiff1d(sample.visits.region, sample.visits.region[reference]))
     return None if never_untreated else term

@@ -8,16 +8,17 @@ import pandas as pd
 from attrs import evolve, frozen
 from scipy import special
 
-from mzic.arrays import Floats, summing
-from mzic.diagnostics import assignments
+from mzic.arrays import Floats, errors_of, summing
+from mzic.diagnostics import treatment_history
 from mzic.diagnostics.finding import Finding
-from mzic.diagnostics.targets import Targets, errors_of
-from mzic.engine.variance import VARIANCES, FirstOrder
+from mzic.diagnostics.targets import Targets
+from mzic.engine.clusters import Clusters
+from mzic.engine.variance import VARIANCES, Variance
 from mzic.errors import MzicError, counted
+from mzic.estimation.state import FitState, Influence, covariance
 from mzic.formula.variables import Level
-from mzic.results.evidence import Evidence, Influence, covariance
-from mzic.sample.clusters import Clustering, Clusters, clusters_of, crossing, runs_of
-from mzic.sample.sample import Study
+from mzic.sample.clustering import Clustering, clusters_of, crossing, runs_of
+from mzic.sample.sample import Sample
 
 _FEW = 10
 _CHANCE = 0.01
@@ -45,14 +46,14 @@ class _Remedy:
 class _Comparison:
     """The fit's variance beside those under other clusters."""
 
-    evidence: Evidence
+    state: FitState
     influence: Influence
     targets: Targets
 
     def errors(self, remedy: _Remedy) -> Floats | None:
         """The standard errors that following it would give, if it can give any."""
-        vcov = "hac" if remedy.hac else "sandwich" if self.evidence.options.vcov == "sandwich" else "jackknife"
-        if remedy.clustering.count <= max(self.evidence.root.equation.effect.places[:, 0].size, 2):
+        vcov = "hac" if remedy.hac else "sandwich" if self.state.options.vcov == "sandwich" else "jackknife"
+        if remedy.clustering.count <= max(self.state.root.moments.blip.places[:, 0].size, 2):
             return None
         with suppress(MzicError):
             weights, found = self.targets.weights, covariance(self.influence, remedy.clustering, VARIANCES[vcov])
@@ -76,8 +77,8 @@ class _Comparison:
         If the intersections of the two clusterings are independent, the variance under `other` is about a multiple
         of chi-squared, whose degrees of freedom follow from the intersections' sizes.
         """
-        study, own = self.evidence.study, self.evidence.clusters
-        pairs, variance = crossing(study, own, other), FirstOrder(not self.evidence.options.method.orthogonal)
+        sample, own = self.state.sample, self.state.clusters
+        pairs, variance = crossing(sample, own, other), Variance(not self.state.options.method.orthogonal)
         if pairs.clusters.count == other.count:
             return np.zeros(len(self.targets.names)), False
         scores = self.influence(own if pairs.clusters.count == own.count else pairs.clusters, variance)
@@ -87,24 +88,24 @@ class _Comparison:
         within, ours, theirs = squares.sum(axis=0), *(((each @ scores) ** 2).sum(axis=0) for each in (by_own, by_other))
         theirs *= other.count / max(other.count - 1, 1)
         spread = ((by_other @ squares) ** 2).sum(axis=0) - (squares**2).sum(axis=0)
-        freedom = np.maximum(within**2 / np.maximum(spread, 1e-300) - 1, 1)
-        beyond_chance = special.chdtrc(freedom, freedom * theirs / within) < chance * self.targets.shares
+        df = np.maximum(within**2 / np.maximum(spread, 1e-300) - 1, 1)
+        beyond_chance = special.chdtrc(df, df * theirs / within) < chance * self.targets.shares
         found = beyond_chance & (ours + theirs - within > _MATTERS**2 * ours)
         return found.astype(float), bool((ours - within > (_MATTERS**2 - 1) * theirs)[found].any())
 
 
-def clusters(evidence: Evidence, influence: Influence, targets: Targets) -> Finding:
+def clusters(state: FitState, influence: Influence, targets: Targets) -> Finding:
     """At most one warning: first of a design that the clusters cut through, then of what the scores show."""
-    table, lasting = _serial(evidence)
+    table, lasting = _serial(state)
     if np.isnan(targets.errors).any():
         return Finding([], table)
-    comparison = _Comparison(evidence, influence, targets)
+    comparison = _Comparison(state, influence, targets)
     warning = _by_design(comparison, lasting) or _in_scores(comparison, lasting)
     return Finding([warning] if warning else [], table)
 
 
-def few_clusters(evidence: Evidence) -> Finding:
-    size, fewest = evidence.root.equation.effect.size, min(evidence.clustering.ways, key=lambda way: way.count)
+def few_clusters(state: FitState) -> Finding:
+    size, fewest = state.root.moments.blip.size, min(state.clustering.ways, key=lambda way: way.count)
     warning = (
         f"Only few clusters: cluster={fewest.name!r} gives {counted(fewest.count, 'cluster')}, for "
         f"{counted(size, 'term')}. The intervals are rough."
@@ -112,12 +113,12 @@ def few_clusters(evidence: Evidence) -> Finding:
     return Finding([warning] * (fewest.count <= max(size, _FEW - 1)))
 
 
-def _serial(evidence: Evidence) -> tuple[pd.DataFrame, bool]:
+def _serial(state: FitState) -> tuple[pd.DataFrame, bool]:
     """The correlation of treat - pi between consecutive periods in different clusters, and whether it is clear."""
-    rows, apart = evidence.study.assignments[0], assignments.following(evidence.study)
-    for way in evidence.clustering.ways:
+    rows, apart = state.sample.assignments[0], treatment_history.following(state.sample)
+    for way in state.clustering.ways:
         apart = apart & (np.diff(way.of(rows)) != 0) if way.holds(rows) else apart & False
-    products, correlation = assignments.serial_products(evidence, apart)
+    products, correlation = treatment_history.serial_products(state, apart)
     if not products.any():
         return pd.DataFrame(), False
     table = pd.DataFrame({"pairs": len(products), "correlation": correlation}, ["lag 1"])
@@ -125,36 +126,36 @@ def _serial(evidence: Evidence) -> tuple[pd.DataFrame, bool]:
 
 
 def _by_design(comparison: _Comparison, lasting: bool) -> str | None:
-    evidence = comparison.evidence
-    study, ways, unit = evidence.study, evidence.clustering.ways, assignments.unit_name(evidence.study)
+    state = comparison.state
+    sample, ways, unit = state.sample, state.clustering.ways, treatment_history.unit_name(state.sample)
 
     def advice(remedy: _Remedy) -> str:
         return f"{comparison.quoted(remedy)[1]} {remedy}"
 
-    if all(shared := [_shared_assignment(study, way) for way in ways]):
-        remedy = _Remedy(Clustering.named(study, ["time" if study.timeline.periods > 1 else "region"]))
+    if all(shared := [_shared_assignment(sample, way) for way in ways]):
+        remedy = _Remedy(Clustering.named(sample, ["time" if sample.timeline.periods > 1 else "region"]))
         return (
             f"Shared assignments: {shared[0]}, but cluster={ways[0].name!r} counts the shared shocks there as "
             f"independent, so intervals may be too narrow.{advice(remedy)}."
         )
     if not lasting:
         return None
-    switches = assignments.switches(study)
-    if switches.sum() < 3 * len(np.unique(assignments.units(study))):
+    switches = treatment_history.switches(sample)
+    if switches.sum() < 3 * len(np.unique(treatment_history.units(sample))):
         ending = " It is the same everywhere, so it cannot be told from anything else that changed at those times."
-        if study.unshared[0] > 1e-10:
+        if sample.unshared[0] > 1e-10:
             ending = (
-                f"{advice(_Remedy(Clustering.named(study, [unit])))}, and read the result as a comparison of {unit}s."
+                f"{advice(_Remedy(Clustering.named(sample, [unit])))}, and read the result as a comparison of {unit}s."
             )
         return (
             f"Few assignments: the treatment seldom or never changes within a {unit}, so periods are not separate "
             f"trials of it, and the intervals are too narrow.{ending}"
         )
-    changes = np.unique(study.assignments[0].period[1:][switches])
-    if column := assignments.holding_column(study):
-        when, remedy = f"when {column} does", _Remedy(Clustering.named(study, [column]))
+    changes = np.unique(sample.assignments[0].period[1:][switches])
+    if column := treatment_history.holding_column(sample):
+        when, remedy = f"when {column} does", _Remedy(Clustering.named(sample, [column]))
     elif (length := int(np.gcd.reduce(np.diff(changes), initial=0))) > 1:
-        when, remedy = f"every {length} periods", _runs(study, length, int(changes[0]) % length)
+        when, remedy = f"every {length} periods", _runs(sample, length, int(changes[0]) % length)
     else:
         return None
     return (
@@ -163,19 +164,19 @@ def _by_design(comparison: _Comparison, lasting: bool) -> str | None:
     )
 
 
-def _runs(study: Study, length: int, first: int = 0) -> _Remedy:
+def _runs(sample: Sample, length: int, first: int = 0) -> _Remedy:
     definition = f"run = floor((time - {first + 1}) / {length})"
-    return _Remedy(Clustering((runs_of(study, length, first),)), definition=definition)
+    return _Remedy(Clustering((runs_of(sample, length, first),)), definition=definition)
 
 
 def _in_scores(comparison: _Comparison, lasting: bool) -> str | None:
-    evidence, found = comparison.evidence, []
-    for between, other, remedy in _alternatives(evidence):
+    state, found = comparison.state, []
+    for between, other, remedy in _alternatives(state):
         # A treatment that lasts is evidence already.
         among, both = comparison.excess(other, _CHANCE * (2 if lasting else 1))
         if among.any():
             if both and not remedy.hac:
-                two_way = Clustering.of(evidence.study, evidence.clusters, *remedy.clustering.ways)
+                two_way = Clustering.of(state.sample, state.clusters, *remedy.clustering.ways)
                 remedy = evolve(remedy, clustering=two_way)
             found.append((*comparison.quoted(remedy, among), between, remedy))
     largest = max((each[0] for each in found), default=0)
@@ -191,42 +192,42 @@ def _in_scores(comparison: _Comparison, lasting: bool) -> str | None:
     )
 
 
-def _alternatives(evidence: Evidence) -> Iterator[tuple[str, Clusters, _Remedy]]:
+def _alternatives(state: FitState) -> Iterator[tuple[str, Clusters, _Remedy]]:
     """What might depend on each other, the clusters in which that would show, and what to do if it does."""
-    study, own, taken = evidence.study, evidence.clusters, [way.name for way in evidence.clustering.ways]
-    periods, at_hand = study.timeline.periods, {}
+    sample, own, taken = state.sample, state.clusters, [way.name for way in state.clustering.ways]
+    periods, at_hand = sample.timeline.periods, {}
     for name, between in _AT_HAND.items():
         with suppress(MzicError):
-            at_hand[name] = clusters_of(study, name)
+            at_hand[name] = clusters_of(sample, name)
             if name not in taken and at_hand[name].count > 2:
                 yield between, at_hand[name], _Remedy(Clustering((at_hand[name],)))
     length = int(np.ceil(1.3 * np.sqrt(periods)))
-    if periods < 4 * length or evidence.options.variance.ordered:
+    if periods < 4 * length or state.options.variance.ordered:
         return
-    runs = _runs(study, length)
-    in_time = _Remedy(evidence.clustering, hac=True) if own.in_time and len(taken) == 1 else runs
+    runs = _runs(sample, length)
+    in_time = _Remedy(state.clustering, hac=True) if own.in_time and len(taken) == 1 else runs
     yield "nearby periods", runs.clustering.ways[0], in_time
     if "region" in at_hand and (regions := at_hand["region"]).count > 1 and own.in_time and "region" not in taken:
         # Runs within regions are many, so they show lasting shocks sooner than the regions themselves do.
         remedy = _Remedy(Clustering((regions,))) if regions.count >= _FEW else in_time
-        yield "a region's nearby periods", crossing(study, regions, runs.clustering.ways[0]).clusters, remedy
+        yield "a region's nearby periods", crossing(sample, regions, runs.clustering.ways[0]).clusters, remedy
 
 
-def _shared_assignment(study: Study, clusters: Clusters) -> str | None:
+def _shared_assignment(sample: Sample, clusters: Clusters) -> str | None:
     """How the clusters cut through subjects who got their treatment together, if they do."""
-    in_period, in_cell = study.unshared
-    inside = study.at_risk > 0
+    in_period, in_cell = sample.unshared
+    inside = sample.at_risk > 0
     if clusters.by_cell:
-        period = np.flatnonzero(inside) % study.timeline.periods
-        of_period = np.zeros(study.timeline.periods)
+        period = np.flatnonzero(inside) % sample.timeline.periods
+        of_period = np.zeros(sample.timeline.periods)
         of_period[period] = clusters.member[inside]
         if (of_period[period] == clusters.member[inside]).all():
             return None
     if in_period < _MOSTLY_SHARED:
         return "in each period the treatment is the same for all, or nearly all"
-    if clusters.by_cell or study.at_risk.max() < 2:
+    if clusters.by_cell or sample.at_risk.max() < 2:
         return None
     if in_cell < _MOSTLY_SHARED:
         return "in each region and period the treatment is the same for all, or nearly all"
-    on_calendar = any(leaf.level is Level.CALENDAR for leaf in study.bound.treat.leaves)
+    on_calendar = any(leaf.level is Level.CALENDAR for leaf in sample.bound.treat.leaves)
     return "the treatment depends on the calendar, which subjects share" if on_calendar else None

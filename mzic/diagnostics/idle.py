@@ -7,38 +7,39 @@ from attrs import evolve
 from scipy import special
 
 from mzic.arrays import Bools
-from mzic.backends.nuisances import Propensity, learn_propensity
 from mzic.diagnostics.adjustment import MATTERS
-from mzic.diagnostics.assignments import observed
 from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.targets import Targets
 from mzic.engine.solver import solve
 from mzic.errors import MzicError, counted
-from mzic.results.evidence import Evidence
-from mzic.sample.sample import Study
+from mzic.estimation.state import FitState
+from mzic.nuisances.propensity import Propensity
+from mzic.sample.sample import Sample
 from mzic.sample.shut import MANY_VISITS, expected_visits
 
 _CHANCE = 0.02
 
 
-def calendar_rows(evidence: Evidence, targets: Targets) -> Finding:
-    study, propensity = evidence.study, evidence.learned.get("treat")
-    if not (study.bound.regional and isinstance(propensity, Propensity)):
+def calendar_rows(state: FitState, targets: Targets) -> Finding:
+    sample, propensity = state.sample, state.nuisances.get("treat")
+    if not (sample.bound.regional and isinstance(propensity, Propensity)):
         return Finding([])
-    warnings, (rows, _, place) = [], study.assignments
-    for cells, what, remedy in _idle(study):
+    warnings, (rows, _, place) = [], sample.assignments
+    for cells, what, remedy in _idle(sample):
         kept = ~cells[rows.cell]
         if kept.all() or not propensity.train[~kept].any():
             continue
         try:
-            without, equation = learn_propensity(propensity.plan, kept), evidence.root.equation
+            without, moments = Propensity.learn(propensity.task, among=kept), state.root.moments
             change = without.assigned - propensity.assigned
-            root = solve(evolve(equation, residual=equation.residual - change[place].T))
+            root = solve(evolve(moments, residual=moments.residual - change[place].T))
         except MzicError:
             continue
-        shifts = targets.weights @ (root.psi - evidence.root.psi)
+        shifts = targets.weights @ (root.psi - state.root.psi)
         worst = int(np.argmax(np.abs(shifts) / targets.errors))
-        gain = (change[kept] ** 2).sum(axis=0) @ (1 / (observed(study) - without.assigned)[kept].var(axis=0))
+        gain = (change[kept] ** 2).sum(axis=0) @ (
+            1 / (sample.treatment.observed(sample.assigned).T - without.assigned)[kept].var(axis=0)
+        )
         beyond_chance = special.chdtrc(change.shape[1] * propensity.inputs[0].layout.width, gain) < _CHANCE
         if beyond_chance and abs(shifts[worst]) > MATTERS * targets.errors[worst]:
             warnings.append(
@@ -49,20 +50,20 @@ def calendar_rows(evidence: Evidence, targets: Targets) -> Finding:
     return Finding(warnings)
 
 
-def _idle(study: Study) -> Iterator[tuple[Bools, str, str]]:
+def _idle(sample: Sample) -> Iterator[tuple[Bools, str, str]]:
     """Each kind of idle cell, in words, with the remedy."""
-    periods = study.timeline.periods
-    at_risk = study.at_risk.reshape(-1, periods)
+    periods = sample.timeline.periods
+    at_risk = sample.at_risk.reshape(-1, periods)
     empty = np.repeat(~at_risk.any(axis=1), periods)
     yield empty, f"{counted(int(empty.sum()) // periods, 'region')} without subjects", "Remove them from the calendar."
-    outside = (study.at_risk == 0) & ~empty
+    outside = (sample.at_risk == 0) & ~empty
     yield (
         outside,
         "periods with no subjects at risk",
         "Add what marks them to `treat ~`, or shorten the calendar.",
     )
-    visits = np.bincount(study.visits.cell, minlength=at_risk.size)
-    expected = expected_visits(visits, study.at_risk, study.at_risk > 0, periods)
+    visits = np.bincount(sample.visits.cell, minlength=at_risk.size)
+    expected = expected_visits(visits, sample.at_risk, sample.at_risk > 0, periods)
     quiet = (visits.reshape(-1, periods).sum(axis=0) == 0) & (expected.reshape(-1, periods).sum(axis=0) >= MANY_VISITS)
     shut = np.tile(quiet, len(at_risk)) | ((visits == 0) & (expected >= MANY_VISITS))
     yield shut, f"{counted(int(shut.sum()), 'region-period')} that seem shut", "Leave the treatment blank there."

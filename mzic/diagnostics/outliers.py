@@ -7,7 +7,7 @@ from scipy import special
 from mzic.arrays import Floats, Ints, solve_scaled
 from mzic.diagnostics.finding import Finding
 from mzic.errors import listing
-from mzic.results.evidence import Evidence
+from mzic.estimation.state import FitState
 
 _DECIDES = 0.9
 """Such a share of the variance is a move of three of the standard errors that the rest of the data give. Skewed
@@ -15,32 +15,32 @@ amounts often give one visit over half, and the intervals allow for that."""
 _MOST_WARNINGS = 3
 
 
-def influence(evidence: Evidence) -> Finding:
-    study, effect, clusters = evidence.study, evidence.root.equation.effect, evidence.clusters
-    variance = evidence.options.variance
-    squares = evidence.influence(clusters, variance) ** 2
+def influence(state: FitState) -> Finding:
+    sample, effect, clusters = state.sample, state.root.moments.blip, state.clusters
+    variance = state.options.variance
+    squares = state.solution.influence(clusters, variance) ** 2
     if np.isnan(squares).any():
         return Finding([])
     labels = (clusters.without_gaps() if variance.ordered else clusters).labels
     total = np.maximum(squares.sum(axis=0), 1e-300)
-    moved, visit = _largest_visits(evidence)
+    moved, visit = _largest_visits(state)
     table = pd.DataFrame(
         {
             "cluster_share": squares.max(axis=0) / total,
             "cluster": [labels[g] for g in squares.argmax(axis=0)],
             "visit_share": np.minimum(moved**2 / total, 1),
-            "visit": [study.visits.describe(int(each)) for each in visit],
+            "visit": [sample.visits.describe(int(each)) for each in visit],
         },
         pd.Index(effect.names, name="term"),
     )
     # With few clusters one often has most of the variance by chance; this is what chance gives once in 100 fits.
     usual = max(special.betaincinv(0.5, (clusters.count - 1) / 2, 1 - 0.01 / clusters.count / effect.size), _DECIDES)
     # Warnings are saved and handed on, so they say when and where, but never who.
-    regional = clusters.by_cell and len(study.data.regions) < len(study.data.subjects)
+    regional = clusters.by_cell and len(sample.data.regions) < len(sample.data.subjects)
     culprits: dict[tuple[str, int], list[str]] = {}
     for j in np.flatnonzero(table["cluster_share"] > usual).tolist():
         if table["visit_share"].iloc[j] > 0.5:
-            culprit = f"visit, at time {study.visits.when(int(visit[j]))},", int(visit[j])
+            culprit = f"visit, at time {sample.visits.when(int(visit[j]))},", int(visit[j])
         else:
             culprit = (
                 "cluster" + f", {clusters.name} {table['cluster'].iloc[j]}," * regional,
@@ -55,11 +55,11 @@ def influence(evidence: Evidence) -> Finding:
     return Finding(list(dict.fromkeys(warnings))[:_MOST_WARNINGS], table)
 
 
-def _largest_visits(evidence: Evidence) -> tuple[Floats, Ints]:
+def _largest_visits(state: FitState) -> tuple[Floats, Ints]:
     """For each term, the most that leaving out one outcome of one visit would move it, and that visit."""
-    root, equation = evidence.root, evidence.root.equation
-    effect = equation.effect
-    inverse = solve_scaled(root.value_and_slope[1], np.eye(effect.size))
+    root, moments = state.root, state.root.moments
+    effect = moments.blip
+    inverse = solve_scaled(root.jacobian, np.eye(effect.size))
     largest, where, terms = (
         np.zeros(effect.size),
         np.zeros(effect.size, dtype=np.int64),
@@ -68,16 +68,16 @@ def _largest_visits(evidence: Evidence) -> tuple[Floats, Ints]:
     for k, columns in enumerate(effect.columns):
         error, slope, places = (
             root.error(k),
-            equation.scale.slope(root.removed(k)),
+            moments.scale.derivative(root.blipped(k)),
             effect.places[:, k].ravel(),
         )
         # Only the visits with the largest terms in the equation or in J can be the answer.
-        size = np.abs(equation.instrument).sum(axis=0) * (np.abs(error) + slope * equation.exposure.any(axis=0))
-        size *= np.abs(columns) @ np.abs(inverse[places, places].reshape(len(equation.exposure), -1)).max(axis=0) ** 0.5
+        size = np.abs(moments.instrument).sum(axis=0) * (np.abs(error) + slope * moments.exposure.any(axis=0))
+        size *= np.abs(columns) @ np.abs(inverse[places, places].reshape(len(moments.exposure), -1)).max(axis=0) ** 0.5
         visits = np.argpartition(size, -min(len(size), 2_000))[-2_000:]
         left, right = (
             (each[:, visits].T[:, :, None] * columns[visits, None]).reshape(len(visits), -1)
-            for each in (equation.instrument, equation.exposure)
+            for each in (moments.instrument, moments.exposure)
         )
         direction = left @ inverse[:, places].T
         leverage = np.einsum("ij,ij->i", direction[:, places], right) * slope[visits]

@@ -6,21 +6,21 @@ import numpy as np
 
 from mzic.diagnostics.finding import Finding
 from mzic.errors import listing
+from mzic.estimation.state import FitState
 from mzic.formula.variables import Level, Variable
-from mzic.results.evidence import Evidence
-from mzic.sample.clusters import clusters_of
+from mzic.sample.clustering import clusters_of
 from mzic.sample.history import History, Lagged
-from mzic.sample.sample import Study
-from mzic.sample.variables import Column, Outcome
+from mzic.sample.observed import Column, Outcome
+from mzic.sample.sample import Sample
 
 
-def measured_at_visits(evidence: Evidence) -> Finding:
-    study, late = evidence.study, set[str]()
-    if study.data.records is not None and len(study.visits) < len(study.spells):
-        between = np.ones(len(study.spells), dtype=bool)
-        between[study.visits.spell] = False
-        rows = study.spells.firsts()[between]
-        variables = study.bound.variables("outcome", "effect")
+def measured_at_visits(state: FitState) -> Finding:
+    sample, late = state.sample, set[str]()
+    if sample.data.records is not None and len(sample.visits) < len(sample.spells):
+        between = np.ones(len(sample.spells), dtype=bool)
+        between[sample.visits.spell] = False
+        rows = sample.spells.firsts()[between]
+        variables = sample.bound.variables("outcome", "effect")
         columns = {leaf for variable in variables for leaf in variable.leaves if isinstance(leaf, Column)}
         late = {column.name for column in columns if np.isnan(rows.read(column)).mean() > 0.5}
     return Finding(
@@ -32,17 +32,17 @@ def measured_at_visits(evidence: Evidence) -> Finding:
     )
 
 
-def mediators(evidence: Evidence) -> Finding:
+def mediators(state: FitState) -> Finding:
     """A treatment that is defined from an earlier period may have moved what was seen since."""
-    study, treat = evidence.study, evidence.study.bound.treat
+    sample, treat = state.sample, state.sample.bound.treat
     varying = [leaf for leaf in treat.leaves if not (isinstance(leaf, Column) and leaf.home == "baseline")]
     if not varying or not all(isinstance(leaf, Lagged) for leaf in varying):
         return Finding([])
     lag = max(leaf.shifts[-1] for leaf in varying if isinstance(leaf, Lagged))
-    factors = (each for role in (*evidence.learned, "effect") for each in study.bound.factors[role].values())
+    factors = (each for role in (*state.nuisances, "effect") for each in sample.bound.factors[role].values())
     named = {name: v for each in factors for name, v in zip(each.variable_names, each.variables, strict=True)}
     since = {name: v for name, v in named.items() if any(age <= lag for age in _ages(v, treat))}
-    moved = [name for name, variable in since.items() if _goes_with_treatment(study, variable)]
+    moved = [name for name, variable in since.items() if _goes_with_treatment(sample, variable)]
     if not moved:
         return Finding([])
     changes = ", ".join(f"`{name}` with `lag({name}{f', {lag}' * (lag > 1)})`" for name in moved)
@@ -68,10 +68,10 @@ def _ages(variable: Variable, treat: Variable) -> Iterator[int]:
             yield 1
 
 
-def _goes_with_treatment(study: Study, variable: Variable) -> bool:
+def _goes_with_treatment(sample: Sample, variable: Variable) -> bool:
     """Beyond chance, and within subjects: what differs only between them cannot be the treatment's doing."""
-    subject, values = study.visits.subject, study.visits.read(variable).mean(axis=1)
+    subject, values = sample.visits.subject, sample.visits.read(variable).mean(axis=1)
     values = values - (np.bincount(subject, values) / np.maximum(np.bincount(subject), 1))[subject]
-    products = study.weights(study.visits) * values * (study.treatment - study.treatment.mean())
-    sums = np.bincount(clusters_of(study, None).of(study.visits), products * (np.abs(values) > 1e-9))
+    products = sample.weights(sample.visits) * values * (sample.received - sample.received.mean())
+    sums = np.bincount(clusters_of(sample, None).of(sample.visits), products * (np.abs(values) > 1e-9))
     return bool(abs(sums.sum()) > 3 * np.linalg.norm(sums - sums.mean()))

@@ -1,1 +1,1 @@
-"""Arrays to estimates and influence per cluster. Knows no formula and no table."""
+"""Solves estimating equations and gives their variance. It knows arrays, and no formula or table."""

@@ -5,6 +5,8 @@ from attrs import frozen
 
 @frozen
 class Estimator:
+    """Which nuisances enter the equation, by their formulas' names. One that does not has pi = 0, w = 1 or h = 0."""
+
     title: str
     needs: tuple[str, ...]
     optional: tuple[str, ...] = ()

@@ -1,39 +1,62 @@
-"""Scales: how a treatment's effect is taken back out of an outcome."""
+"""Scales of effect. Each says how to blip an outcome down, and how its coefficients are read."""
+
+from typing import ClassVar, Literal
 
 import numpy as np
 from attrs import frozen
 
-from mzic.arrays import Floats
+from mzic.arrays import Bools, Floats
 
 
 @frozen
-class Ratio:
-    """H = Y exp(-A x'psi)."""
+class Scale:
+    """Differences, the plainest scale: the blipped-down outcome is H = Y - A x'psi."""
 
-    name = "ratio"
-    multiplies = True
+    name: ClassVar[str] = "difference"
+    coefficient: ClassVar[str] = "difference"
+    """What psi is, in words."""
+    versus: ClassVar[tuple[str, str]] = "minus", "from"
+    logarithmic: ClassVar[bool] = False
+    """Whether psi is a logarithm. Outcomes then cannot be negative, and an effect splits into factors."""
+    family: ClassVar[Literal["amount", "number"]] = "number"
+    """What the outcome model learns."""
+    longest_step: ClassVar[float] = np.inf
+    """For Newton's method, as a root mean square change in the blip."""
 
-    def remove(self, outcome: Floats, effect: Floats) -> Floats:
-        return np.asarray(outcome * np.exp(-effect))
+    def blip_down(self, outcome: Floats, blip: Floats) -> Floats:
+        """H: the outcome with the effect of its treatment, A x'psi, taken out."""
+        return outcome - blip
 
-    def slope(self, removed: Floats) -> Floats:
-        """Minus the derivative of H in the effect."""
-        return removed
+    def derivative(self, blipped: Floats) -> Floats:
+        """Minus the derivative of H in the blip."""
+        return np.ones(len(blipped))
 
+    def informative(self, outcome: Floats) -> Bools:
+        """Where H depends on the blip."""
+        return np.ones(len(outcome), dtype=bool)
 
-@frozen
-class Difference:
-    """H = Y - A x'psi."""
-
-    name = "difference"
-    multiplies = False
-
-    def remove(self, outcome: Floats, effect: Floats) -> Floats:
-        return outcome - effect
-
-    def slope(self, removed: Floats) -> Floats:
-        return np.ones(len(removed))
+    def unit(self, size: float) -> float:
+        """How large a blip is large, for outcomes of this mean size."""
+        return size or 1.0
 
 
-Scale = Ratio | Difference
-SCALES: dict[str, Scale] = {"ratio": Ratio(), "difference": Difference()}
+class Ratio(Scale):
+    """Ratios of means: H = Y exp(-A x'psi)."""
+
+    name, coefficient, versus = "ratio", "log ratio", ("to", "to")
+    logarithmic, family, longest_step = True, "amount", 2.0
+
+    def blip_down(self, outcome: Floats, blip: Floats) -> Floats:
+        return np.asarray(outcome * np.exp(-blip))
+
+    def derivative(self, blipped: Floats) -> Floats:
+        return blipped
+
+    def informative(self, outcome: Floats) -> Bools:
+        return np.asarray(outcome != 0)
+
+    def unit(self, size: float) -> float:
+        return 1.0
+
+
+SCALES = {scale.name: scale for scale in (Ratio(), Scale())}

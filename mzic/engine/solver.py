@@ -1,47 +1,43 @@
-"""Damped Newton iterations from zero."""
+"""Finds the root of an estimating equation by damped Newton steps from zero."""
+
+from itertools import compress
 
 import numpy as np
 
 from mzic.arrays import Floats, solve_scaled
-from mzic.engine.equation import Equation, Evaluation
-from mzic.engine.identification import check_identified
+from mzic.engine.moments import At_co, Moments
 from mzic.errors import EstimationError, listing
 
 _TOLERANCE = 1e-9
-_LONGEST_STEP = 2.0
-"""On the ratio scale, in root mean square log ratio."""
 
 
-def solve(equation: Equation) -> Evaluation:
-    """The equation at its root.
+def solve(moments: Moments[At_co]) -> At_co:
+    """The equation at its root. Each step is psi + J^-1 U, halved until it is accepted.
 
     A step is accepted when the equation, measured by the Newton step that it would call for, has shrunk.
     That needs no objective function, so it also serves treatments for which J is not symmetric.
     """
-    metric = check_identified(equation)
-    unit = 1.0 if equation.scale.multiplies else float(np.abs(equation.outcomes).mean()) or 1.0
-    exposure = np.sqrt((equation.exposure**2).sum() / np.count_nonzero(equation.exposure))
+    metric = moments.metric()
 
     def length(step: Floats) -> float:
-        return float(np.sqrt(abs(step @ metric @ step) / len(equation.outcomes)) * exposure / unit)
+        return float(np.sqrt(abs(step @ metric.matrix @ step)))
 
-    here, step = equation.at(np.zeros(equation.effect.size)), np.ones(equation.effect.size)
+    here, step = moments.at(np.zeros(len(metric.matrix))), np.ones(len(metric.matrix))
     with np.errstate(all="ignore"):
         for _ in range(60):
-            value, slope = here.value_and_slope
             try:
-                proposed = solve_scaled(slope, value)
+                proposed = solve_scaled(here.jacobian, here.value)
             except np.linalg.LinAlgError:
                 break
             if not np.isfinite(proposed).all():
                 break
             step, size = proposed, length(proposed)
             if size < _TOLERANCE:
-                return equation.at(here.psi + step) if size > 1e-12 else here
-            damping = min(1.0, _LONGEST_STEP / size) if equation.scale.multiplies else 1.0
+                return moments.at(here.psi + step) if size > 1e-12 else here
+            damping = min(1.0, metric.longest_step / size)
             for _ in range(20):
-                trial = equation.at(here.psi + damping * step)
-                if length(solve_scaled(slope, trial.value_and_slope[0])) < size:
+                trial = moments.at(here.psi + damping * step)
+                if length(solve_scaled(here.jacobian, trial.value)) < size:
                     break
                 damping /= 2
             else:
@@ -50,9 +46,9 @@ def solve(equation: Equation) -> Evaluation:
                     return here
                 break
             here = trial
-        reach = np.abs(step) * np.sqrt(np.diag(metric))
+        reach = np.abs(step) * np.sqrt(np.diag(metric.matrix))
     raise EstimationError(
-        f"the estimating equation has no root: {listing(equation.effect.named(reach >= reach.max() / 5))} can "
+        f"the estimating equation has no root: {listing(compress(here.names, reach >= reach.max() / 5))} can "
         "grow without bound. There, one arm has too few positive outcomes, or the nuisance models are far off. "
         "Drop or share those terms in `effect ~`, or merge rare categories."
     )

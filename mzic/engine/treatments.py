@@ -1,4 +1,6 @@
-"""Treatment types. Each turns a treatment into exposures: one column for each block of psi."""
+"""Kinds of treatment. Each turns a treatment's values into exposures A, with one set of terms in psi for each."""
+
+from typing import ClassVar, Literal
 
 import numpy as np
 from attrs import frozen
@@ -6,43 +8,142 @@ from attrs import frozen
 from mzic.arrays import Bools, Floats
 
 
-@frozen
-class Arms:
-    """A reference arm, 0, and `blocks` others. A binary treatment has one."""
+@frozen(eq=False)
+class Treatment:
+    """A treatment with a reference arm and some others. Exposure j is 1 in arm j + 1, and 0 elsewhere.
 
-    blocks: int
-    moves_baseline = False
+    The class attributes that are text are the words of reports, with `{reference}` for that arm's label.
+    """
 
-    def exposure(self, treatment: Floats) -> Floats:
-        """Blocks by visits."""
-        return np.asarray(treatment == np.arange(1, self.blocks + 1)[:, None], dtype=float)
+    arms: Floats
+    """The values that the spec's `treat` takes, the reference first."""
+    labels: tuple[str, ...]
+    mean: float
+    """Of those values, over the visits."""
 
-    def expected(self, propensity: Floats) -> Floats:
-        """The mean exposure, from the `treat` model's predictions."""
-        return propensity
+    name: ClassVar[str] = "levels"
+    continuous: ClassVar[bool] = False
+    family: ClassVar[Literal["class", "number"]] = "class"
+    """What the propensity learns."""
+    against: ClassVar[str] = "{scale} {versus[1]} treat = {reference}"
+    averaged: ClassVar[str] = "{scale}s to treat = {reference}, averaged over each level's visits"
+    meaning: ClassVar[str] = (
+        "compares the outcome under one level of treatment with what it would have been under treat = {reference}, "
+        "in the same period and after the same history. It is an average over that level's visits"
+    )
+    under: ClassVar[str] = ", with treat = {level}"
 
-    def reference(self, treatment: Floats) -> Bools:
-        """The visits that h is learned from."""
-        return np.asarray(treatment == 0)
+    @classmethod
+    def arms_among(cls, values: Floats, reference: float | None) -> Floats:
+        return values[np.argsort(values != reference, kind="stable")]
+
+    @property
+    def titles(self) -> list[str]:
+        return [f"treat = {label}" for label in self.labels]
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """A name for each exposure."""
+        return self.labels[1:]
+
+    @property
+    def keys(self) -> list[dict[str, str]]:
+        """For each exposure, what tells its rows of a table from the others'."""
+        return [{"level": label} for label in self.outputs]
+
+    def coded(self, values: Floats) -> Floats:
+        """As the other methods take them: each value's position in `arms`."""
+        order = np.argsort(self.arms)
+        return order[np.searchsorted(self.arms[order], values)].astype(float)
+
+    def observed(self, coded: Floats) -> Floats:
+        """What the propensity predicts: exposures by rows."""
+        return np.asarray(coded == np.arange(1, len(self.arms))[:, None], dtype=float)
+
+    def exposure(self, observed: Floats) -> Floats:
+        """A from `observed`, or E[A] from the propensity's predictions."""
+        return observed
+
+    def reference(self, coded: Floats) -> Bools:
+        """The visits that the outcome model learns from."""
+        return np.asarray(coded == 0)
+
+    def treated(self, exposure: Floats) -> Bools:
+        """The visits that an effect is averaged over."""
+        return np.asarray(exposure != 0)
+
+    def compared(self, exposure: int) -> float:
+        """The value of `treat` whose effect an exposure's terms give."""
+        return float(self.arms[exposure + 1])
+
+    def loss(self, observed: Floats, predicted: Floats) -> Floats:
+        """Each row's log loss."""
+        chance = np.where(observed.any(axis=0), (observed * predicted).sum(axis=0), 1 - predicted.sum(axis=0))
+        return np.asarray(-np.log(np.maximum(chance, 1e-12)))
 
 
-@frozen
-class Dose:
-    """Measured from its mean. Otherwise the equation has false roots, at which H goes to 0."""
+class Binary(Treatment):
+    """Treated or not."""
 
-    centre: float
-    blocks = 1
-    moves_baseline = True
-    """h is the regression of H on history over all visits, so it depends on psi."""
+    name, under = "binary", ""
+    against = "{scale}, treated {versus[0]} untreated"
+    averaged = "{scale}s by category, averaged over the treated visits"
+    meaning = (
+        "compares the outcome under treatment with what it would have been without, in the same period and after the "
+        "same history. It is an average over the treated visits"
+    )
 
-    def exposure(self, treatment: Floats) -> Floats:
-        return treatment[None] - self.centre
+    @property
+    def titles(self) -> list[str]:
+        return ["untreated", "treated"]
 
-    def expected(self, propensity: Floats) -> Floats:
-        return propensity - self.centre
-
-    def reference(self, treatment: Floats) -> Bools:
-        return np.ones(len(treatment), dtype=bool)
+    @property
+    def keys(self) -> list[dict[str, str]]:
+        return [{}]
 
 
-Treatment = Arms | Dose
+class Dose(Binary):
+    """An amount, with one exposure: its distance from the mean. Otherwise the equation has false roots, where H is 0.
+
+    No arm is untreated, so the outcome model is the regression of H on history over all visits, and moves with psi.
+    """
+
+    name, continuous, family, under = "dose", True, "number", ", for one more unit of dose"
+    against = "{scale} per unit of dose"
+    averaged = "{scale}s per unit of dose, averaged over all visits"
+    meaning = (
+        "is the change in the outcome for one more unit of dose, in the same period and after the same history. It is "
+        "an average over all visits"
+    )
+
+    @classmethod
+    def arms_among(cls, values: Floats, reference: float | None) -> Floats:
+        return np.array([reference or 0.0])
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return ("dose",)
+
+    def coded(self, values: Floats) -> Floats:
+        return values
+
+    def observed(self, coded: Floats) -> Floats:
+        return coded[None]
+
+    def exposure(self, observed: Floats) -> Floats:
+        return observed - self.mean
+
+    def reference(self, coded: Floats) -> Bools:
+        return np.ones(coded.shape, dtype=bool)
+
+    def treated(self, exposure: Floats) -> Bools:
+        return self.reference(exposure)
+
+    def compared(self, exposure: int) -> float:
+        return float(self.arms[0] + 1)
+
+    def loss(self, observed: Floats, predicted: Floats) -> Floats:
+        return np.asarray((observed[0] - predicted[0]) ** 2)
+
+
+KINDS = {kind.name: kind for kind in (Binary, Treatment, Dose)}

@@ -1,29 +1,36 @@
-"""Variance methods: from the root and the clusters to influence values, and from those to a covariance."""
+"""Variance methods. Each turns the clusters' scores U_g into their influence on psi, and that into a covariance."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 from attrs import frozen
 
-from mzic.arrays import Floats, Ints, solve_scaled
-from mzic.engine.equation import Evaluation
-from mzic.engine.influence import cluster_influence
+from mzic.arrays import Floats, solve_scaled
+from mzic.engine.clusters import Clusters
+from mzic.engine.moments import Evaluation
+from mzic.errors import EstimationError, listing
 
 
-class Sandwich:
-    """The paper's: no correction of any kind, and normal quantiles."""
+@frozen
+class Variance:
+    """The first-order method: the influence is J^-1 U_g, and the covariance is the sum of its outer products.
 
-    corrected = False
+    It checks nothing and is quick, so the diagnostics use it to compare clusterings. Fits report a subclass.
+    """
+
+    corrected: bool
+    """Whether U_g allows for the nuisances having been estimated."""
     ordered = False
-    reported = True
+    """Whether the clusters must follow one another in time."""
 
-    def influence(self, root: Evaluation, sums: Floats, cluster: Ints, labels: Sequence[str]) -> Floats:
-        return cluster_influence(root, sums, cluster, labels, leave_out=self.corrected)
+    def influence(self, root: Evaluation, scores: Floats, clusters: Clusters) -> Floats:
+        return scores @ solve_scaled(root.jacobian, np.eye(len(root.psi))).T
 
     def covariance(self, influence: Floats) -> Floats:
         return influence.T @ influence
 
-    def freedom(self, clusters: int) -> float:
+    def df(self, clusters: int) -> float:
         """Student's degrees of freedom."""
         return np.inf
 
@@ -31,28 +38,29 @@ class Sandwich:
         return "sandwich; normal quantiles"
 
 
-class Jackknife(Sandwich):
-    corrected = True
+class Sandwich(Variance):
+    """The paper's: J^-1 U_g with no correction of any kind, and normal quantiles."""
 
-    def freedom(self, clusters: int) -> float:
+    def influence(self, root: Evaluation, scores: Floats, clusters: Clusters) -> Floats:
+        # Where J - J_g is singular the root makes U_g 0, and the sandwich would see no variance. So that is refused.
+        _left_out(root, scores, clusters)
+        return super().influence(root, scores, clusters)
+
+
+class Jackknife(Variance):
+    """The influence is (J - J_g)^-1 U_g: one Newton step to the estimate without cluster g, reversed."""
+
+    def influence(self, root: Evaluation, scores: Floats, clusters: Clusters) -> Floats:
+        return _left_out(root, scores, clusters)
+
+    def df(self, clusters: int) -> float:
         return clusters - 1
 
     def describe(self, clusters: int) -> str:
-        return f"jackknife; Student quantiles, {self.freedom(clusters):,.0f} df"
+        return f"jackknife; Student quantiles, {self.df(clusters):,.0f} df"
 
 
-@frozen
-class FirstOrder(Sandwich):
-    """J^-1 U_g alone, which is quick. The diagnostics use it to compare clusterings."""
-
-    corrected: bool
-    reported = False
-
-    def influence(self, root: Evaluation, sums: Floats, cluster: Ints, labels: Sequence[str]) -> Floats:
-        return sums @ solve_scaled(root.value_and_slope[1], np.eye(sums.shape[1])).T
-
-
-class Hac(Jackknife):
+class Hac(Variance):
     """Influence values like the jackknife's, with Bartlett weights on the products of nearby periods.
 
     The window is 1.3 sqrt(periods). A window that long makes the estimate noisy, which the degrees of freedom
@@ -62,13 +70,12 @@ class Hac(Jackknife):
 
     ordered = True
 
-    def influence(self, root: Evaluation, sums: Floats, cluster: Ints, labels: Sequence[str]) -> Floats:
+    def influence(self, root: Evaluation, scores: Floats, clusters: Clusters) -> Floats:
         """The variance lost is the window's share of J, so each of a product's two factors makes up half of it."""
-        window = self._window(len(sums))
+        window = self._window(len(scores))
         halves = [(1 - lag / window) / 2 for lag in range(1, window)]
-        values = cluster_influence(root, sums, cluster, labels, leave_out=True, nearby=halves)
         # `covariance` makes up the even part of that loss, as it must for the nuisances' values.
-        return np.asarray(values * np.sqrt(self._kept(len(sums))))
+        return np.asarray(_left_out(root, scores, clusters, halves) * np.sqrt(self._kept(len(scores))))
 
     def covariance(self, influence: Floats) -> Floats:
         window, total = self._window(len(influence)), influence.T @ influence
@@ -77,11 +84,11 @@ class Hac(Jackknife):
             total += product + product.T
         return total / self._kept(len(influence))
 
-    def freedom(self, clusters: int) -> float:
+    def df(self, clusters: int) -> float:
         return min(1.5 * clusters / self._window(clusters), clusters - 1)
 
     def describe(self, clusters: int) -> str:
-        return f"HAC over {self._window(clusters)} periods; Student quantiles, {self.freedom(clusters):.0f} df"
+        return f"HAC over {self._window(clusters)} periods; Student quantiles, {self.df(clusters):.0f} df"
 
     def _kept(self, clusters: int) -> float:
         """The share of a plain mean's variance that is left, against the share that no window would leave."""
@@ -90,6 +97,9 @@ class Hac(Jackknife):
 
     def _window(self, clusters: int) -> int:
         return int(min(np.ceil(1.3 * np.sqrt(clusters)), clusters))
+
+
+VARIANCES = {"jackknife": Jackknife(corrected=True), "sandwich": Sandwich(corrected=False), "hac": Hac(corrected=True)}
 
 
 def two_way(first: Floats, second: Floats, both: Floats) -> Floats:
@@ -101,4 +111,31 @@ def two_way(first: Floats, second: Floats, both: Floats) -> Floats:
     return np.asarray(total - (vectors * np.minimum(values, 0)) @ vectors.T)
 
 
-VARIANCES = {"jackknife": Jackknife(), "sandwich": Sandwich(), "hac": Hac()}
+def _left_out(root: Evaluation, scores: Floats, clusters: Clusters, nearby: Sequence[float] = ()) -> Floats:
+    """(J - J_g)^-1 U_g. `nearby` adds to J_g these shares of the J of the clusters 1, 2, ... before and after it."""
+    size = np.sqrt(np.abs(np.diag(root.jacobian)))
+    inverse = np.linalg.inv(root.jacobian / np.outer(size, size))
+    result, jacobians = scores @ (inverse / size).T, root.jacobians(clusters)
+    for some, parts in _with_neighbours(jacobians, nearby) if nearby else jacobians:
+        # The nudge turns an exactly singular matrix into a huge inverse, which names the terms.
+        inflation = np.linalg.inv((1 + 1e-13) * np.eye(len(size)) - inverse @ (parts / np.outer(size, size)))
+        growth = np.abs(np.einsum("gjj->gj", inflation))
+        if (alone := growth.sum(axis=1) > 1e7).any():
+            g = int(np.argmax(alone))
+            terms = listing(compress(root.names, growth[g] > growth[g].max() / 100))
+            which = f"cluster {clusters.labels[some.start + g]}" if clusters.labels else "one cluster"
+            raise EstimationError(
+                f"too few clusters for the variance of {terms}: all that is known of it comes from {which}. "
+                "Drop or share it in `effect ~`, or choose a finer cluster=."
+            )
+        result[some] = np.einsum("gjk,gk->gj", inflation, result[some])
+    return np.asarray(result / size)
+
+
+def _with_neighbours(parts: Iterator[tuple[slice, Floats]], shares: Sequence[float]) -> Iterator[tuple[slice, Floats]]:
+    own = np.concatenate([each for _, each in parts])
+    total = own.copy()
+    for lag, share in enumerate(shares, 1):
+        total[lag:] += share * own[:-lag]
+        total[:-lag] += share * own[lag:]
+    yield slice(0, len(own)), total

@@ -31,7 +31,7 @@ class Part:
 
 
 @frozen
-class Options:
+class ReadOptions:
     """What settles a table that can be read in more than one way."""
 
     dayfirst: bool | None = None
@@ -68,7 +68,7 @@ class Frame:
     columns: dict[str, Any]
     """pandas arrays. A name that the table has twice holds None."""
     length: int
-    options: Options
+    options: ReadOptions
     file: str | None = None
     rows: Ints | int = 0
     """The number by which the user knows each row, or the first of consecutive ones."""

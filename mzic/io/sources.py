@@ -12,13 +12,13 @@ from mzic.errors import DataError
 from mzic.io.arrow import plain_column, plain_table, to_pandas
 from mzic.io.delimited import plain_numbers
 from mzic.io.formats import read_file
-from mzic.io.frame import SPACES, Frame, Options, find
+from mzic.io.frame import SPACES, Frame, ReadOptions, find
 from mzic.io.headers import Wanted
 from mzic.io.joining import join
 from mzic.io.paths import File, files_of, names_files
 
 
-def load(source: Any, wanted: Wanted, options: Options) -> Frame:
+def load(source: Any, wanted: Wanted, options: ReadOptions) -> Frame:
     origin = Frame(wanted.title, {}, 0, options)
     if isinstance(source, pd.DataFrame):
         frame = evolve(origin, columns=_from_pandas(source, wanted), length=len(source))

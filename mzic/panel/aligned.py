@@ -46,7 +46,7 @@ class Columns:
 
 
 @frozen(eq=False)
-class Shared:
+class ConstantColumns:
     """The columns that are constant within groups of rows, with one position per group."""
 
     rows: Columns
@@ -109,10 +109,10 @@ class Shared:
 
 
 @frozen(eq=False)
-class Rest:
+class VaryingColumns:
     """The columns that `shared` does not hold, with one position per row."""
 
-    shared: Shared
+    shared: ConstantColumns
 
     @property
     def title(self) -> str:

@@ -9,7 +9,7 @@ import pyarrow as pa
 from attrs import evolve
 
 from mzic.errors import DataError, MzicWarning, counted, listing
-from mzic.io.frame import Frame, Options, spell
+from mzic.io.frame import Frame, ReadOptions, spell
 from mzic.io.headers import Wanted
 from mzic.io.sources import load
 from mzic.panel.data import Data
@@ -70,7 +70,7 @@ class Panel:
         timezone: str | None = None,
         sheet: str | Mapping[str, str] | None = None,
     ) -> None:
-        options = _checked(Options(dayfirst, decimal, encoding, timezone, sheet))
+        options = _checked(ReadOptions(dayfirst, decimal, encoding, timezone, sheet))
         if (category is None) != (amount is None) or (category is None and outcomes is None):
             raise DataError(
                 "Say where the visits' amounts are: either `outcomes`, with one column per category, "
@@ -119,7 +119,7 @@ class Panel:
             weights: A column of sampling or censoring weights.
             dayfirst, decimal, encoding, timezone, sheet: As for `Panel`.
         """
-        options = _checked(Options(dayfirst, decimal, encoding, timezone, sheet))
+        options = _checked(ReadOptions(dayfirst, decimal, encoding, timezone, sheet))
         columns = outcome_names(outcomes)
         roles = {"subject": subject, "time": time, "visited": visited, "region": region, "weights": weights}
         wanted = Wanted("table", _given(subject, time, region), columns, _given(time, visited, weights), subject)
@@ -153,11 +153,16 @@ class Panel:
         return "\n".join(lines + [f"  note: {note}" for note in data.notes])
 
 
+def data_of(panel: Panel) -> Data:
+    """For the package's own use."""
+    return panel._data
+
+
 def _given(*names: str | None) -> tuple[str, ...]:
     return tuple(name for name in names if name is not None)
 
 
-def _checked(options: Options) -> Options:
+def _checked(options: ReadOptions) -> ReadOptions:
     if options.dayfirst not in (None, True, False):
         raise DataError(f"The `dayfirst` option is {options.dayfirst!r}. Set it to true or false.")
     if options.decimal not in (None, ".", ","):

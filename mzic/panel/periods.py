@@ -8,7 +8,7 @@ from mzic.errors import DataError, counted, listing
 from mzic.io.columns import amounts
 from mzic.io.frame import Frame, tally
 from mzic.io.keys import keys, merged
-from mzic.panel.aligned import Columns, Rest, Shared
+from mzic.panel.aligned import Columns, ConstantColumns, VaryingColumns
 from mzic.panel.calendar import ONE_REGION
 from mzic.panel.covariates import covariates
 from mzic.panel.data import Data, Records, Table
@@ -64,8 +64,8 @@ def from_periods(frame: Frame, named: dict[str, str], outcomes: tuple[str, ...])
     calendar: Table = Columns(frame.take(order[:0], without=frame.columns))
     rest: Table = rows
     if "region" in column:
-        calendar = Shared(rows, cells, len(listed))
-        rest = Rest(calendar)
+        calendar = ConstantColumns(rows, cells, len(listed))
+        rest = VaryingColumns(calendar)
 
     entry, exit = period[np.append(True, new)], period[np.append(new, True)] + 1
     if gaps := int((exit - entry).sum()) - frame.length:
@@ -85,7 +85,7 @@ def from_periods(frame: Frame, named: dict[str, str], outcomes: tuple[str, ...])
         negative=result.negative,
         calendar=calendar,
         listed=listed,
-        baseline=Shared(rows, subject, len(ids.labels)),
+        baseline=ConstantColumns(rows, subject, len(ids.labels)),
         log=None,
         records=Records(subject, period, rest),
         weights=_weights(frame, column["weights"])[order] if "weights" in column else None,

@@ -8,7 +8,7 @@ from mzic.arrays import Ints
 from mzic.errors import DataError, counted
 from mzic.io.frame import Frame
 from mzic.io.keys import Keys, keys
-from mzic.panel.aligned import Columns, Shared
+from mzic.panel.aligned import Columns, ConstantColumns
 from mzic.panel.calendar import Calendar
 from mzic.panel.covariates import covariates
 from mzic.panel.data import Table
@@ -66,7 +66,7 @@ def derived(
     frame = frame.take(np.arange(len(rows)), without=[column])
     baseline: Table = Columns(frame)
     if frame.columns:
-        baseline = Shared(covariates(frame, notes), ids.codes, count, complete=False)
+        baseline = ConstantColumns(covariates(frame, notes), ids.codes, count, complete=False)
     visitor = np.full(log.length, -1)
     visitor[rows] = ids.codes
     return Roster(ids.labels, home, np.zeros(count, np.int64), np.full(count, len(dates.grid)), baseline), visitor

@@ -1,10 +1,10 @@
 """What must be true for a fit's figures to be effects."""
 
-from mzic.results.record import Record
+from mzic.results.estimates import Estimates
 
 
-def assumptions(record: Record) -> list[str]:
-    settings, visits = record.settings, "visit" in record.learners
+def assumptions(estimates: Estimates) -> list[str]:
+    settings, visits = estimates.settings, "visit" in estimates.learners
     weights = "`treat ~` and `visit ~` are both" if visits else "`treat ~` is"
     models = {
         "dr": f"Either {weights} right, or `outcome ~` is. One of the two is enough for the estimates, though the "
@@ -13,7 +13,7 @@ def assumptions(record: Record) -> list[str]:
         "outcome": "`outcome ~` is right. This estimator has no propensity to fall back on.",
         "naive": "Nothing at all confounds the treatment, measured or not: this estimator adjusts for nothing.",
     }
-    shape = " Each unit of dose has the same effect as the one before." * (settings["treatment"] == "dose")
+    shape = " Each unit of dose has the same effect as the one before." * estimates.kind.continuous
     apart = "that are far apart in time" if settings["vcov"] == "hac" else f"by {settings['cluster']}"
     found = [
         "No hidden confounding. Whatever affects both the treatment and the outcome is among the variables in the "
@@ -26,7 +26,7 @@ def assumptions(record: Record) -> list[str]:
         models[settings["estimator"]],
         f"Independent clusters. The intervals take clusters {apart} to be independent.",
     ]
-    if record.counts["visits"] < record.counts["subject-periods"]:
+    if estimates.counts["visits"] < estimates.counts["subject-periods"]:
         found.insert(
             1,
             "No hidden selection into visits. Given the history and the treatment, whether a subject visits says "
@@ -34,8 +34,8 @@ def assumptions(record: Record) -> list[str]:
         )
     if settings.get("weights") == "given":
         found.append("The given weights are right, and known: the intervals do not allow for estimating them.")
-    if record.view == "margins":
+    if estimates.view == "margins":
         found.append("The treatment may change whose outcome is above zero, so the amounts may be of other people.")
-    if record.view == "per period":
+    if estimates.view == "per period":
         found.append("`visit ~` is right and causal: it holds every common cause of treatment and visits.")
     return found

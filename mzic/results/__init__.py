@@ -1,1 +1,1 @@
-"""What a fit can tell: tables, diagnostics, plots, the report and the saved file."""
+"""What a fit can say without its data: coefficients, effects, tests, sensitivity, and the saved file."""

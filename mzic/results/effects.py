@@ -1,6 +1,7 @@
 """Each category's effect at chosen modifier values, averaged over the treated visits for the rest."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -9,45 +10,43 @@ import pandas as pd
 from attrs import evolve
 
 from mzic.arrays import Floats
-from mzic.errors import SpecError, listing, suggestion
+from mzic.errors import MzicWarning, SpecError, listing, suggestion
 from mzic.formula.binding import code
 from mzic.formula.factors import Factor, label
 from mzic.formula.variables import Named, Point, Variable
 from mzic.io.frame import find
+from mzic.parallel import one_thread
 from mzic.results import tables
-from mzic.results.averages import Averages, FromData, Key, exposed
-from mzic.results.evidence import Evidence
-from mzic.results.record import Quantity, Record
-from mzic.sample.reading import finite
+from mzic.results.estimates import Estimates, Quantity
+from mzic.results.means import MeanKey, Means
 
-MAX_GROUPS = 1_000
-
-Groups = Iterable[tuple[dict[str, Any], Averages, set[int] | None]]
-"""For each level of `by`: its keys, its averages, and the blocks of exposure that it has visits for."""
+At = Mapping[str, Any] | None
+By = str | Sequence[str] | None
 
 
 def effects_table(
-    record: Record, groups: Groups, at: Mapping[str, Any], level: float = 0.95, adjust: str | None = None
+    estimates: Estimates, at: At = None, by: By = None, level: float = 0.95, adjust: str | None = None
 ) -> pd.DataFrame:
-    index, weights = contrasts(record, groups, at)
-    spread = weights @ record.covariance
-    covariance = spread @ weights.T if adjust == "max-t" else np.einsum("ij,ij->i", spread, weights)
-    estimates = weights @ record.estimates
+    with one_thread():
+        index, weights = contrasts(estimates, {} if at is None else at, [by] if isinstance(by, str) else list(by or ()))
+    scale, values, half = estimates.scale, weights @ estimates.psi, weights @ estimates.covariance
+    covariance = half @ weights.T if adjust == "max-t" else np.einsum("ij,ij->i", half, weights)
     table = tables.tidy(
-        index, estimates, covariance, record.freedom, level=level, exponentiate=record.ratios, adjust=adjust
+        index, values, covariance, estimates.df, level=level, exponentiate=scale.logarithmic, adjust=adjust
     )
-    table = table.rename(columns={"estimate": record.settings["scale"]})
-    table = table[[record.settings["scale"], "conf_low", "conf_high", "p_value", "std_error"]]
-    if record.ratios:
-        table.insert(4, "log_ratio", estimates)
+    table = table.rename(columns={"estimate": scale.name})[
+        [scale.name, "conf_low", "conf_high", "p_value", "std_error"]
+    ]
+    if scale.logarithmic:
+        table.insert(4, f"log_{scale.name}", values)
     return table
 
 
-def contrasts(record: Record, groups: Groups, at: Mapping[str, Any]) -> tuple[pd.Index, Floats]:
+def contrasts(estimates: Estimates, at: Mapping[str, Any], by: list[str]) -> tuple[pd.Index, Floats]:
     """The rows of the table, and each one's weights on the coefficients."""
     if not isinstance(at, Mapping):
         raise SpecError('at= maps modifiers to values, as in at={"hday": 1} or at={"age": [30, 50]}.')
-    known = modifiers(record)
+    known = modifiers(estimates)
     listed = {name: value for name, value in at.items() if np.ndim(value) or isinstance(value, range)}
     spelled = {name: find(str(name), known) or "" for name in at}
     for name in at:
@@ -55,27 +54,42 @@ def contrasts(record: Record, groups: Groups, at: Mapping[str, Any]) -> tuple[pd
             raise SpecError(f"at= names {name!r}, which does not modify the effect. {suggestion(name, known)}")
     if len(set(spelled.values())) < len(spelled):
         raise SpecError(f"at= sets one variable twice, among {listing(map(repr, at))}. Keep one spelling.")
+    if both := [name for name in by if find(str(name), known) in spelled.values()]:
+        raise SpecError(f"{both[0]} is in both at= and by=, so the rows would not be what they say. Keep one.")
+    groups = (
+        estimates.means.groups(by) if by else [({}, estimates.means, {each.exposure for each in estimates.quantities})]
+    )
+    if by and not known:
+        message = "`effect ~` has no modifier, so every group gets the same effect. Add by='s variable to it."
+        warnings.warn(message, MzicWarning, stacklevel=4)
     keys, rows = [], []
-    for (group, averages, blocks), values in product(groups, product(*listed.values())):
-        if both := [name for name in group if find(name, known) in spelled.values()]:
-            raise SpecError(f"{both[0]} is in both at= and by=, so the rows would not be what they say. Keep one.")
+    for (group, means, exposures), values in product(groups, product(*listed.values())):
         varied = dict(zip(listed, values, strict=True))
         given = {spelled[n]: _coded(n, known[spelled[n]], value) for n, value in {**at, **varied}.items()}
-        for quantity in record.quantities:
-            if blocks is None or quantity.block in blocks:
-                rows.append(_weights(record, quantity, averages, given))
-                # A user's column may be called what one of the table's own keys is.
-                theirs = {f"`{k}`" if k in (*quantity.keys, "category") else k: v for k, v in (group | varied).items()}
-                keys += [{**theirs, **quantity.keys, "category": each} for each in record.categories]
+        for quantity in (each for each in estimates.quantities if each.exposure in exposures):
+            rows.append(_weights(estimates, quantity, means, given))
+            # A user's column may be called what one of the table's own keys is.
+            theirs = {f"`{k}`" if k in (*quantity.keys, "category") else k: v for k, v in (group | varied).items()}
+            keys += [{**theirs, **quantity.keys, "category": each} for each in estimates.categories]
     if not rows:
         raise SpecError("at= has an empty list of values.")
     frame = pd.DataFrame(keys)
     return frame.set_index(list(frame.columns)).index, np.vstack(rows)
 
 
-def modifiers(record: Record) -> dict[str, Variable]:
+def levels_of(estimates: Estimates, name: str) -> int:
+    """The most levels of any categorical factor that reads this modifier; 0 if none does."""
+    factors = (factor for layout in estimates.layouts.values() for factor in layout.factors)
+    return max((len(f.levels) for f in factors if f.levels is not None and name in f.variables[0].names), default=0)
+
+
+def range_of(estimates: Estimates, name: str) -> list[float]:
+    return estimates.means.range(name, modifiers(estimates)[name], levels_of(estimates, name))
+
+
+def modifiers(estimates: Estimates) -> dict[str, Variable]:
     """What `at` can set: the names in the formulas' terms, and those that they are defined from."""
-    variables = (v for layout in record.layouts.values() for factor in layout.factors for v in factor.variables)
+    variables = (v for layout in estimates.layouts.values() for factor in layout.factors for v in factor.variables)
     parts = [part for v in variables for part in v.parts if isinstance(part, Named) and any(part.leaves)]
     return {part.name: part for part in reversed(parts) if part.name != "treat"}
 
@@ -90,20 +104,20 @@ def _coded(name: str, variable: Variable, value: object) -> float:
     return coded
 
 
-def _weights(record: Record, quantity: Quantity, averages: Averages, at: Mapping[str, float]) -> Floats:
+def _weights(estimates: Estimates, quantity: Quantity, means: Means, at: Mapping[str, float]) -> Floats:
     """Categories by coefficients."""
-    categories = len(record.categories)
-    weights = np.zeros((categories, len(record.names) + 1))
+    categories = len(estimates.categories)
+    weights = np.zeros((categories, len(estimates.names) + 1))
     for addend in quantity.addends:
-        layout, given = record.layouts[addend.formula], {**at, **addend.given}
+        layout, given = estimates.layouts[addend.formula], {**at, **addend.given}
         for number, (block, place) in enumerate(zip(layout.blocks, layout.slices, strict=True)):
             settled = [_columns(factor, given) for factor in block.factors]
             free = tuple(j for j, columns in enumerate(settled) if columns is None)
             mean = np.ones((1, 1))
             if free:
                 unsettled = evolve(block, factors=tuple(block.factors[j] for j in free))
-                key = Key(quantity.block, addend.formula, number, free, addend.given.get("treat"))
-                mean = averages.mean(key, unsettled, given)
+                key = MeanKey(quantity.exposure, addend.formula, number, free, addend.given.get("treat"))
+                mean = means.mean(key, unsettled, given)
             shape = [factor.width if j in free else 1 for j, factor in enumerate(block.factors)]
             mean = mean.reshape(len(mean), *shape)
             for j, columns in enumerate(settled):
@@ -132,29 +146,3 @@ def _columns(factor: Factor, given: Mapping[str, float]) -> Floats | None:
                 f"to {spline.knots[-1]:g}. Choose a value in that range."
             )
     return np.asarray(factor.columns(values)[0])
-
-
-def groups_by(evidence: Evidence, names: list[str]) -> Iterator[tuple[dict[str, Any], Averages, set[int]]]:
-    """The treated visits, split by the values of some variables."""
-    study = evidence.study
-    treated = [exposed(evidence, block) for block in range(len(evidence.root.equation.exposure))]
-    anywhere = np.any(treated, axis=0)
-    variables = [study.bound.named("by", name) for name in names]
-    values = np.hstack([finite(v, study.visits[anywhere], name) for v, name in zip(variables, names, strict=True)])
-    levels, member = np.unique(values, axis=0, return_inverse=True)
-    if len(levels) > MAX_GROUPS:
-        raise SpecError(
-            f"by= gives {len(levels):,} groups; the limit is {MAX_GROUPS:,}. For a continuous one, pass at= a list."
-        )
-    for number, level in enumerate(levels):
-        among = np.zeros(len(anywhere), dtype=bool)
-        among[anywhere] = member.ravel() == number
-        keys = {
-            name: label(v, value) if v.labels else int(value) if value.is_integer() else value
-            for name, v, value in zip(names, variables, level.tolist(), strict=True)
-        }
-        yield (
-            keys,
-            FromData(evidence, among),
-            {block for block, each in enumerate(treated) if (each & among).any()},
-        )

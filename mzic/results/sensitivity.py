@@ -6,89 +6,56 @@ so its root is psi with alpha taken off the constant, and the covariance does no
 """
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from attrs import evolve, field, frozen
+from attrs import evolve
 
 from mzic.arrays import Floats
 from mzic.errors import SpecError
-from mzic.results.record import Record
+from mzic.results.effects import effects_table
+from mzic.results.estimates import Estimates
 from mzic.results.tables import quantile
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-    from mzic.fit import Fit
-
-
-def under_confounding(record: Record, strength: float) -> Record:
-    if record.view == "margins":
+def under_confounding(estimates: Estimates, strength: float) -> Estimates:
+    if estimates.view == "margins":
         raise SpecError(
             "sensitivity() cannot be combined with margins(): the confounding has no split. Use the fit itself."
         )
-    if record.constant is None:
+    if estimates.constant is None:
         raise SpecError("sensitivity() cannot be combined with an `effect ~` that has no constant. Add cat or 1 to it.")
-    note = f"Adjusted for hidden confounding of strength {strength:g}."
-    estimates, settings = (
-        record.estimates - strength * record.constant,
-        {**record.settings, "confounding": f"{strength:g}"},
+    (strength,) = _checked([strength])
+    return evolve(
+        estimates,
+        psi=estimates.psi - strength * estimates.constant,
+        settings={**estimates.settings, "confounding": f"{strength:g}"},
+        notes=(*estimates.notes, f"Adjusted for hidden confounding of strength {strength:g}."),
     )
-    return evolve(record, estimates=estimates, settings=settings, notes=(*record.notes, note))
 
 
-@frozen(eq=False, repr=False)
-class Sensitivity:
-    """The result of `Fit.sensitivity`.
-
-    Attributes:
-        table: `Fit.effects` at each strength.
-        tipping: For each effect, the strengths at which the estimate reaches no effect (`to_null`) and at which
-            its interval does (`to_doubt`; 0 if it already has). For ratios, the E-values of both.
-    """
-
-    table: pd.DataFrame
-    tipping: pd.DataFrame
-    _fit: "Fit" = field(alias="fit")
-
-    def at(self, strength: float) -> "Fit":
-        """The fit as it would be if hidden confounding had this strength."""
-        return self._fit._with(under_confounding(self._fit._record, float(_checked([strength])[0])))
-
-    def plot(self) -> "Figure":
-        """Each effect and its interval against the strength."""
-        from mzic.report.plots import sensitivity_plot
-
-        return sensitivity_plot(self)
-
-    def __repr__(self) -> str:
-        return f"Strengths of hidden confounding at which each conclusion tips\n{self.tipping.round(3).to_string()}"
-
-    def _repr_html_(self) -> str:
-        return str(self.tipping.round(3).to_html())
-
-
-def sensitivity_of(fit: "Fit", strengths: Iterable[float] | None, level: float) -> Sensitivity:
-    record = under_confounding(fit._record, 0)
-    effects = fit.effects(level=level)
+def sensitivity_tables(
+    estimates: Estimates, strengths: Iterable[float] | None = None, level: float = 0.95
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The effects at each strength, and the strengths at which each conclusion tips."""
+    effects = effects_table(under_confounding(estimates, 0), level=level)
     # Confounding of the outcome leaves the part due to visits as it is.
-    moves = (effects.index.get_level_values("part") != "visits") if record.view == "per period" else slice(None)
-    estimate = effects["log_ratio" if record.ratios else "difference"][moves].to_numpy()
-    margin = quantile(1 - level, record.freedom) * effects["std_error"][moves].to_numpy()
-    low, high = estimate - margin, estimate + margin
+    effects = effects[effects.index.get_level_values("part") != "visits"] if estimates.view == "per period" else effects
+    value = effects[estimates.scale.coefficient.replace(" ", "_")].to_numpy()
+    margin = quantile(1 - level, estimates.df) * effects["std_error"].to_numpy()
+    low, high = value - margin, value + margin
     nearest = np.clip(0, low, high)
-    tipping = {effects.columns[0]: effects.iloc[:, 0][moves], "to_null": estimate, "to_doubt": nearest}
-    if record.ratios:
-        tipping |= {"e_value": _e_value(estimate), "e_value_interval": _e_value(nearest)}
+    tipping = {effects.columns[0]: effects.iloc[:, 0], "to_null": value, "to_doubt": nearest}
+    if estimates.scale.logarithmic:
+        tipping |= {"e_value": _e_value(value), "e_value_interval": _e_value(nearest)}
     if strengths is None:
-        reach = 1.2 * np.nanmax(np.abs([estimate, low, high])) or 1.0
+        reach = 1.2 * np.nanmax(np.abs([value, low, high])) or 1.0
         step = float(f"{reach / 5:.1g}")
         strengths = np.round(step * np.arange(-np.ceil(reach / step), np.ceil(reach / step) + 1), 14)
     tables = {
-        float(each): fit._with(under_confounding(record, each)).effects(level=level) for each in _checked(strengths)
+        float(each): effects_table(under_confounding(estimates, each), level=level) for each in _checked(strengths)
     }
-    return Sensitivity(pd.concat(tables, names=["strength"]), pd.DataFrame(tipping), fit)
+    return pd.concat(tables, names=["strength"]), pd.DataFrame(tipping)
 
 
 def _checked(strengths: Iterable[float]) -> Floats:

@@ -1,7 +1,7 @@
 """A saved fit: JSON with a format version and a checksum.
 
 Every key written here is part of the format. To change one, raise `VERSION`, migrate older documents in
-`load`, and freeze a sample of the new version in the tests.
+`read_digest`, and freeze a sample of the new version in the tests.
 """
 
 import hashlib
@@ -9,21 +9,20 @@ import json
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from mzic.diagnostics import Diagnostics
 from mzic.errors import DataError
-from mzic.fit import Digest, Fit
 from mzic.formula.factors import Factor
 from mzic.formula.layout import Block, Layout
 from mzic.formula.splines import Spline
 from mzic.formula.variables import Constant, Named, Operation, Variable
-from mzic.results.averages import Key, Stored
+from mzic.results.digest import Diagnostics, Digest
+from mzic.results.estimates import Addend, Estimates, Quantity
+from mzic.results.means import MeanKey, SavedMeans
 from mzic.results.output import write_text
-from mzic.results.record import Addend, Quantity, Record
 
 FORMAT = "mzic fit"
 VERSION = 2
@@ -33,11 +32,12 @@ _LISTS = ("names", "terms", "categories", "notes")
 _PLAIN = ("view", "spec", "settings", "learners", "counts", "versions")
 
 
-def save(record: Record, digest: Digest, path: str | os.PathLike[str], inputs: Iterable[str]) -> None:
+def write_digest(digest: Digest, path: str | os.PathLike[str], inputs: Iterable[str]) -> None:
+    estimates, means = digest.estimates, cast(SavedMeans, digest.estimates.means)
     variables = list(
         dict.fromkeys(
             part
-            for layout in record.layouts.values()
+            for layout in estimates.layouts.values()
             for block in layout.blocks
             for factor in block.factors
             for variable in factor.variables
@@ -46,15 +46,15 @@ def save(record: Record, digest: Digest, path: str | os.PathLike[str], inputs: I
     )
     variables.sort(key=lambda variable: len(variable.parts))
     content = {
-        **{name: getattr(record, name) for name in (*_PLAIN, *_LISTS)},
-        "estimates": record.estimates,
-        "covariance": record.covariance,
-        "freedom": None if np.isinf(record.freedom) else record.freedom,
-        "constant": record.constant,
+        **{name: getattr(estimates, name) for name in (*_PLAIN, *_LISTS)},
+        "estimates": estimates.psi,
+        "covariance": estimates.covariance,
+        "freedom": None if np.isinf(estimates.df) else estimates.df,
+        "constant": estimates.constant,
         "variables": [_variable_out(each, variables) for each in variables],
-        "layouts": {name: _layout_out(each, variables) for name, each in record.layouts.items()},
-        "restore": {name: each.restore for name, each in record.layouts.items()},
-        "quantities": [_quantity_out(each) for each in record.quantities],
+        "layouts": {name: _layout_out(each, variables) for name, each in estimates.layouts.items()},
+        "restore": {name: each.restore for name, each in estimates.layouts.items()},
+        "quantities": [_quantity_out(each) for each in estimates.quantities],
         "averages": [
             {
                 "exposure": key.exposure,
@@ -64,22 +64,19 @@ def save(record: Record, digest: Digest, path: str | os.PathLike[str], inputs: I
                 "treat": key.treat,
                 "mean": mean,
             }
-            for key, mean in digest.averages.means.items()
+            for key, mean in means.means.items()
         ],
-        "ranges": digest.ranges,
+        "ranges": means.ranges,
         "warnings": digest.diagnostics.warnings,
         "diagnostics": {name: _table_out(table) for name, table in digest.diagnostics.tables.items()},
-        "nuisances": {
-            role: None if table is None else _table_out(table) for role, table in digest.coefficients.items()
-        },
+        "nuisances": {role: None if table is None else _table_out(table) for role, table in digest.nuisances.items()},
     }
     content = _plain(content)
     document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content), "fit": content}
     write_text(path, json.dumps(document, allow_nan=False) + "\n", inputs)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """A fit that `Fit.save` wrote. The file is only data: nothing in it is run."""
+def read_digest(path: str | os.PathLike[str]) -> Digest:
     try:
         document = json.loads(Path(path).expanduser().read_bytes())
     except OSError as error:
@@ -109,30 +106,31 @@ def _migrated(saved: _Json, version: int) -> _Json:
     return saved | {"restore": dict.fromkeys(saved["layouts"])} if version == 1 else saved
 
 
-def _fit_in(saved: _Json) -> Fit:
+def _fit_in(saved: _Json) -> Digest:
     variables: list[Variable] = []
     for each in saved["variables"]:
         variables.append(_variable_in(each, variables))
     fields: _Json = {name: saved[name] for name in _PLAIN} | {name: tuple(saved[name]) for name in _LISTS}
-    record = Record(
-        **fields,
-        estimates=np.array(saved["estimates"], dtype=float),
-        covariance=np.array(saved["covariance"], dtype=float),
-        freedom=np.inf if saved["freedom"] is None else saved["freedom"],
-        constant=None if saved["constant"] is None else np.array(saved["constant"], dtype=float),
-        layouts={name: _layout_in(each, variables, saved["restore"][name]) for name, each in saved["layouts"].items()},
-        quantities=tuple(map(_quantity_in, saved["quantities"])),
-    )
     means = {
-        Key(each["exposure"], each["formula"], each["block"], tuple(each["factors"]), each["treat"]): np.array(
+        MeanKey(each["exposure"], each["formula"], each["block"], tuple(each["factors"]), each["treat"]): np.array(
             each["mean"], dtype=float
         )
         for each in saved["averages"]
     }
+    estimates = Estimates(
+        means=SavedMeans(means, saved["ranges"]),
+        **fields,
+        psi=np.array(saved["estimates"], dtype=float),
+        covariance=np.array(saved["covariance"], dtype=float),
+        df=np.inf if saved["freedom"] is None else saved["freedom"],
+        constant=None if saved["constant"] is None else np.array(saved["constant"], dtype=float),
+        layouts={name: _layout_in(each, variables, saved["restore"][name]) for name, each in saved["layouts"].items()},
+        quantities=tuple(map(_quantity_in, saved["quantities"])),
+    )
     tables = {name: _table_in(table) for name, table in saved["diagnostics"].items()}
     coefficients = {role: table and _table_in(table) for role, table in saved["nuisances"].items()}
     diagnostics = Diagnostics(tuple(saved["warnings"]), tables)
-    return Fit(record, Digest(Stored(means), diagnostics, coefficients, saved["ranges"]))
+    return Digest(estimates, diagnostics, coefficients)
 
 
 def _variable_out(variable: Variable, every: list[Variable]) -> _Json:
@@ -198,7 +196,7 @@ def _layout_in(saved: list[_Json], variables: list[Variable], restore: Any) -> L
 
 def _quantity_out(quantity: Quantity) -> _Json:
     addends = [{"formula": a.formula, "places": a.places, "sign": a.sign, "given": a.given} for a in quantity.addends]
-    return {"keys": quantity.keys, "exposure": quantity.block, "addends": addends}
+    return {"keys": quantity.keys, "exposure": quantity.exposure, "addends": addends}
 
 
 def _quantity_in(saved: _Json) -> Quantity:

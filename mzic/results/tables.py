@@ -7,8 +7,7 @@ import pandas as pd
 from scipy import special
 
 from mzic.arrays import Floats, chunks
-from mzic.errors import SpecError
-from mzic.options import choice
+from mzic.errors import SpecError, choice
 
 _DRAWS = 1 << 17
 
@@ -17,7 +16,7 @@ def tidy(
     index: pd.Index,
     estimates: Floats,
     covariance: Floats,
-    freedom: float,
+    df: float,
     *,
     level: float = 0.95,
     exponentiate: bool = False,
@@ -30,15 +29,15 @@ def tidy(
         choice("adjust", adjust, ("bonferroni", "holm", "max-t"))
     errors = np.sqrt(np.maximum(np.diag(covariance) if covariance.ndim == 2 else covariance, 0))
     statistics = estimates / np.where(errors > 0, errors, np.nan)
-    p_values = 2 * _tail(np.abs(statistics), freedom)
+    p_values = 2 * _tail(np.abs(statistics), df)
     tests = max(int((errors > 0).sum()), 1) if adjust else 1
-    reach, adjusted = quantile((1 - level) / tests, freedom), np.minimum(p_values * tests, 1)
+    reach, adjusted = quantile((1 - level) / tests, df), np.minimum(p_values * tests, 1)
     if adjust == "holm":
         order = np.argsort(p_values)
         adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * (tests - np.arange(len(order)))), 1)
     if adjust == "max-t" and tests > 1:
-        largest = _largest_statistics(covariance[np.ix_(errors > 0, errors > 0)], freedom)
-        reach = float(np.clip(np.quantile(largest, level), quantile(1 - level, freedom), reach))
+        largest = _largest_statistics(covariance[np.ix_(errors > 0, errors > 0)], df)
+        reach = float(np.clip(np.quantile(largest, level), quantile(1 - level, df), reach))
         beyond = len(largest) - np.searchsorted(largest, np.abs(statistics))
         # Too far out for the draws to resolve, Bonferroni's bound stands.
         adjusted = np.where(beyond >= 100, np.clip(beyond / len(largest), p_values, adjusted), adjusted)
@@ -55,16 +54,16 @@ def tidy(
     return pd.DataFrame(columns, index=index)
 
 
-def quantile(alpha: float, freedom: float) -> float:
+def quantile(alpha: float, df: float) -> float:
     """How many standard errors a two-sided interval reaches."""
-    return -float(special.ndtri(alpha / 2) if np.isinf(freedom) else special.stdtrit(freedom, alpha / 2))
+    return -float(special.ndtri(alpha / 2) if np.isinf(df) else special.stdtrit(df, alpha / 2))
 
 
-def _tail(statistics: Floats, freedom: float) -> Floats:
-    return np.asarray(special.ndtr(-statistics) if np.isinf(freedom) else special.stdtr(freedom, -statistics))
+def _tail(statistics: Floats, df: float) -> Floats:
+    return np.asarray(special.ndtr(-statistics) if np.isinf(df) else special.stdtr(df, -statistics))
 
 
-def _largest_statistics(covariance: Floats, freedom: float) -> Floats:
+def _largest_statistics(covariance: Floats, df: float) -> Floats:
     """Sorted draws of the largest |t| when every true value is 0. The seed is fixed, so a table never changes."""
     errors = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
@@ -73,6 +72,6 @@ def _largest_statistics(covariance: Floats, freedom: float) -> Floats:
     random, largest = np.random.default_rng(0), np.empty(_DRAWS)
     for rows in chunks(_DRAWS):
         largest[rows] = np.abs(root @ random.standard_normal((len(root), rows.stop - rows.start))).max(axis=0)
-    if np.isfinite(freedom):
-        largest /= np.sqrt(random.chisquare(freedom, _DRAWS) / freedom)
+    if np.isfinite(df):
+        largest /= np.sqrt(random.chisquare(df, _DRAWS) / df)
     return np.sort(largest)

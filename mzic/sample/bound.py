@@ -7,6 +7,7 @@ import numpy as np
 from attrs import field, frozen
 
 from mzic.arrays import Bools
+from mzic.engine.treatments import KINDS, Treatment
 from mzic.errors import SpecError
 from mzic.formula.binding import Binder
 from mzic.formula.factors import Factor, bind_factor
@@ -15,18 +16,19 @@ from mzic.formula.syntax import HISTORY, NOWHERE, SMOOTHS, TREATMENTS, Call, Nam
 from mzic.formula.variables import Level, Named, Variable
 from mzic.panel.data import Data
 from mzic.sample.history import History, bind_history, earlier_columns
+from mzic.sample.observed import Column, Key, Outcome, look_up
 from mzic.sample.shut import shut_cells
 from mzic.sample.timeline import Timeline
-from mzic.sample.variables import Column, Key, Outcome, look_up
 
 
 @frozen(eq=False)
-class Bound:
+class BoundSpec:
+    """A spec in which every name has found its column, definition or key."""
+
     spec: Spec
     binder: Binder
     treat: Variable
-    kind: str
-    """"binary", "dose" or "levels"."""
+    kind: type[Treatment]
     reference: float | None
     """The declared reference, in the form in which `treat` holds its values."""
     factors: Mapping[str, Mapping[Node, Factor]]
@@ -123,7 +125,7 @@ class _PanelSource:
         return bind_history(call, binder, within)
 
 
-def bind(spec: Spec, data: Data) -> Bound:
+def bind(spec: Spec, data: Data) -> BoundSpec:
     binder = Binder(spec, _PanelSource(data, spec, np.zeros_like(data.listed)))
     definition = spec.definitions.get("treat")
     try:
@@ -134,16 +136,15 @@ def bind(spec: Spec, data: Data) -> Bound:
         raise SpecError(
             f"the treatment is the column or definition named treat, as in `treat = mobility < -45`: {_cause(error)}"
         ) from None
-    kind, reference = "binary", None
+    kind, reference = KINDS["binary"], None
     if definition is not None and isinstance(call := definition.body, Call) and call.function in TREATMENTS:
-        kind = call.function
+        kind = KINDS[call.function]
         if (option := call.option("reference")) is not None:
             reference = binder.value_of(treat, option, "treat")
     shut, blank = shut_cells(treat, data), None
     if shut.any():
         values = Timeline(data).cells().read(treat)
-        lowest = treat.ordered(np.unique(values[np.isfinite(values)]))[0] if kind == "levels" else 0.0
-        blank = float(lowest) if reference is None else reference
+        blank = float(kind.arms_among(treat.ordered(np.unique(values[np.isfinite(values)])), reference)[0])
     binder = Binder(spec, _PanelSource(data, spec, data.listed & ~shut), blank)
     treat = binder.variable(_name("treat"))
     factors = {
@@ -155,7 +156,7 @@ def bind(spec: Spec, data: Data) -> Bound:
         }
         for role, formula in spec.formulas.items()
     }
-    bound = Bound(spec, binder, treat, kind, reference, factors, data, data.listed & ~shut)
+    bound = BoundSpec(spec, binder, treat, kind, reference, factors, data, data.listed & ~shut)
     if definition is not None:
         _refuse(bound, "treat =", definition.body, "treat")
     for role, nodes in factors.items():
@@ -164,7 +165,7 @@ def bind(spec: Spec, data: Data) -> Bound:
     return bound
 
 
-def _refuse(bound: Bound, place: str, node: Node, within: str | None) -> None:
+def _refuse(bound: BoundSpec, place: str, node: Node, within: str | None) -> None:
     """Raise at the first name or history function in the node that may not stand in this place."""
     if isinstance(node, Call) and node.function in (*SMOOTHS, *TREATMENTS):
         parts = node.arguments
@@ -178,7 +179,7 @@ def _refuse(bound: Bound, place: str, node: Node, within: str | None) -> None:
         _refuse(bound, place, part, within)
 
 
-def _objection(bound: Bound, place: str, node: Node, within: str | None) -> str | None:
+def _objection(bound: BoundSpec, place: str, node: Node, within: str | None) -> str | None:
     variable = bound.binder.variable(node, within)
     if any(isinstance(leaf, Outcome) for leaf in variable.leaves):
         column = f" For a column of that name, write `{node}`." if is_word(node, "y", "total", "zeros") else ""

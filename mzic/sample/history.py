@@ -11,9 +11,9 @@ from mzic.arrays import Bools, Floats, Ints, summing
 from mzic.formula.binding import Binder
 from mzic.formula.syntax import Call
 from mzic.formula.variables import Constant, Level, Variable, kind_of
+from mzic.sample.observed import Column, Observed, Outcome, defined
 from mzic.sample.spells import Spells
 from mzic.sample.timeline import Rows, Timeline
-from mzic.sample.variables import Column, Observed, Outcome, defined
 
 MAX_REACH = 20_000
 """The most periods that a lag or a window may span."""

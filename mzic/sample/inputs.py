@@ -1,20 +1,19 @@
-"""One formula at the rows that it models, as a design matrix or as a table of its variables."""
+"""One formula at the rows that it models."""
 
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from attrs import evolve, frozen
 
 from mzic.arrays import Bools, Floats
 from mzic.formula.conditioning import conditioned
 from mzic.formula.design import Design
-from mzic.formula.factors import Factor, label
+from mzic.formula.factors import Factor
 from mzic.formula.layout import Layout, lay_out
 from mzic.formula.variables import Variable
 from mzic.sample.reading import finite, reader
-from mzic.sample.sample import Study
+from mzic.sample.sample import Sample
 from mzic.sample.timeline import Rows
 
 _SAMPLE = 4096
@@ -22,24 +21,26 @@ _SAMPLE = 4096
 
 @frozen(eq=False)
 class Inputs:
+    """A formula's layout at some rows, for one category if it involves `y`. Learners see it as `Features`."""
+
     layout: Layout
     rows: Rows
     category: int = 0
 
     @classmethod
     def of(
-        cls, study: Study, role: str, rows: Rows, fitted: Bools | None = None, category: int | None = None
+        cls, sample: Sample, role: str, rows: Rows, fitted: Bools | None = None, category: int | None = None
     ) -> "Inputs":
         """Levels come from all the rows, and knots from those that will be `fitted`."""
 
-        def sample(factor: Factor, variable: Variable) -> Floats:
+        def values_of(factor: Factor, variable: Variable) -> Floats:
             where = rows[fitted] if factor.knots and fitted is not None else rows
             if factor.on_calendar:
                 where = rows.timeline.cells(np.flatnonzero(np.bincount(where.cell)))
             values = finite(variable, where, factor.name)
             return values[:, category] if variable.per_category and category is not None else values.ravel()
 
-        return cls(learn_layout(study, role, sample), rows, category or 0)
+        return cls(learn_layout(sample, role, values_of), rows, category or 0)
 
     def conditioned(self) -> "Inputs":
         """The same formula, with columns whose cross-products rounding cannot spoil."""
@@ -49,8 +50,14 @@ class Inputs:
     def at(self, rows: Rows) -> "Inputs":
         return evolve(self, rows=rows)
 
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def read(self, variable: Variable, title: str) -> Floats:
+        return reader(self.rows, self.category)(variable, title)
+
     def matrix(self) -> Floats:
-        return self.layout.matrix(reader(self.rows, self.category), len(self.rows))
+        return self.layout.matrix(self.read, len(self))
 
     @cached_property
     def design(self) -> Design:
@@ -63,26 +70,13 @@ class Inputs:
             centred=bool(self.layout.constant.any()),
         )
 
-    @cached_property
-    def frame(self) -> pd.DataFrame:
-        """A column for each number, and a 0/1 column for each level. Products and smooths are the learner's job."""
-        read, columns = reader(self.rows, self.category), {}
-        for factor in self.layout.factors:
-            for name, variable in zip(factor.variable_names, factor.variables, strict=True):
-                values = read(variable, name)
-                if factor.levels is None:
-                    columns[name] = values
-                else:
-                    columns |= {f"{name}[{label(variable, v)}]": (values == v).astype(float) for v in factor.levels}
-        return pd.DataFrame(columns or {"Intercept": np.ones(len(self.rows))})
 
-
-def learn_layout(study: Study, role: str, sample: Callable[[Factor, Variable], Floats]) -> Layout:
+def learn_layout(sample: Sample, role: str, values_of: Callable[[Factor, Variable], Floats]) -> Layout:
     """A formula's layout, with levels and knots taken from a sample of each variable's values."""
     factors = {
-        node: factor.learn([sample(factor, v) for v in factor.variables], penalised=role in ("treat", "outcome"))
+        node: factor.learn([values_of(factor, v) for v in factor.variables], penalised=role in ("treat", "outcome"))
         if factor.knots or factor.categorical
         else factor
-        for node, factor in study.bound.factors[role].items()
+        for node, factor in sample.bound.factors[role].items()
     }
-    return lay_out(study.bound.spec.formulas[role], factors, len(study.data.categories))
+    return lay_out(sample.bound.spec.formulas[role], factors, len(sample.data.categories))

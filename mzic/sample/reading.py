@@ -10,8 +10,8 @@ from mzic.formula.factors import Factor, label
 from mzic.formula.layout import Reader
 from mzic.formula.variables import Named, Variable
 from mzic.sample.history import earlier_columns
+from mzic.sample.observed import Column
 from mzic.sample.timeline import Rows
-from mzic.sample.variables import Column
 
 
 def finite(variable: Variable, rows: Rows, title: str) -> Floats:

@@ -1,33 +1,31 @@
-"""A study: the subject-periods and visits of a panel that a spec can use, and their treatment."""
+"""The subject-periods and visits of a panel that a spec can use."""
 
-import re
 from collections.abc import Hashable, Iterator
 from functools import cached_property, partial
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 
 from mzic.arrays import Bools, Floats, Ints
+from mzic.engine.treatments import Treatment
 from mzic.errors import DataError, counted, listing
-from mzic.formula.factors import label, literal
+from mzic.formula.factors import label
 from mzic.formula.spec import Spec
 from mzic.formula.variables import Level
 from mzic.panel.data import Data
-from mzic.sample.bound import Bound, bind
+from mzic.sample.bound import BoundSpec, bind
 from mzic.sample.history import History
 from mzic.sample.reading import finite
 from mzic.sample.spells import Spells
 from mzic.sample.timeline import Rows, Timeline
-
-MAX_LEVELS = 20
-
-_CONTROL = re.compile(r"placebo|control|sham|usual|standard|baseline|^(un|no|without|off$|0$)", re.IGNORECASE)
-"""How the untreated arm tends to be called."""
+from mzic.sample.treatment_values import check_treatment
 
 
 @frozen(eq=False)
-class Study:
-    bound: Bound
+class Sample:
+    """The analysis sample: who is at risk when, their visits, and the treatment that they got."""
+
+    bound: BoundSpec
     spells: Spells
     at_risk: Ints
     """The number of subjects in each cell. Where it is 0, spells that cross the cell do not count."""
@@ -35,12 +33,11 @@ class Study:
     outcomes: Floats
     """Categories by visits."""
     notes: tuple[str, ...]
-    sample: Hashable
-    """Equal for two studies of one panel that have the same spells, visits and definitions."""
-    buying: bool = False
+    key: Hashable
+    """Equal for two samples that have the same data, spells, visits and definitions."""
 
     @classmethod
-    def of(cls, spec: Spec, data: Data) -> "Study":
+    def of(cls, spec: Spec, data: Data) -> "Sample":
         bound, timeline = bind(spec, data), Timeline(data)
         windows = frozenset(each.window for each in bound.history() if each.window is not None)
         everything = Spells.of(timeline, windows)
@@ -72,8 +69,8 @@ class Study:
         outcomes = np.empty((len(data.categories), len(place)))
         for category, row in enumerate(outcomes):
             row[:] = data.outcomes[:, category][place]
-        sample = frozenset(spec.definitions.values()), windows, frozenset(each.call for each in undefined)
-        return cls(bound, spells, at_risk, ends[seen], outcomes, tuple(notes), sample)
+        key = data, frozenset(spec.definitions.values()), windows, frozenset(each.call for each in undefined)
+        return cls(bound, spells, at_risk, ends[seen], outcomes, tuple(notes), key)
 
     @property
     def timeline(self) -> Timeline:
@@ -83,14 +80,14 @@ class Study:
     def data(self) -> Data:
         return self.timeline.data
 
-    def of_buying(self) -> "Study":
-        """The same study, with each outcome reduced to whether it was positive."""
-        return evolve(self, outcomes=(self.outcomes > 0).astype(float), buying=True)
+    @property
+    def always_visits(self) -> bool:
+        return bool(len(self.visits) == self.at_risk.sum())
 
     def periods(self) -> Iterator[Rows]:
-        """Every subject-period at risk, in blocks."""
-        blocks = (block[self.at_risk[block.cell] > 0] for block in self.spells.periods())
-        return (block for block in blocks if len(block))
+        """Every subject-period at risk, in batches."""
+        batches = (rows[self.at_risk[rows.cell] > 0] for rows in self.spells.periods())
+        return (rows for rows in batches if len(rows))
 
     def weights(self, rows: Rows) -> Floats:
         """The user's weights. The calendar's rows have none: a region's treatment is one draw."""
@@ -124,49 +121,34 @@ class Study:
             before = np.r_[0, np.cumsum(self.at_risk > 0)]
             first, stop = self.spells.cell_range()
             return self.spells.firsts(), (before[stop] - before[first]).astype(float), self.visits.spell
-        spell, period = np.hstack([np.array([block.spell, block.period]) for block in self.periods()])
+        spell, period = np.hstack([np.array([each.spell, each.period]) for each in self.periods()])
         rows = Rows(self.timeline, self.spells.subject[spell], period, spell=spell)
         return rows, self.weights(rows), np.searchsorted(spell, self.visits.spell, side="right") - 1
 
     @cached_property
-    def arms(self) -> Floats:
-        """The treatment's values, the reference first. A dose has only its reference."""
-        kind, reference = self.bound.kind, self.bound.reference
-        values = self.bound.treat.ordered(np.unique(self._assigned))
-        shown = listing(label(self.bound.treat, value) for value in values)
-        if kind == "binary" and (self.bound.treat.labels is not None or not np.isin(values, (0, 1)).all()):
-            first = int(np.argmax(~np.isin(self._assigned, (0, 1))))
-            definition = self.bound.spec.definitions.get("treat")
-            source = "treat" if definition is None else str(definition.body)
-            active = [each for each in values if not _CONTROL.search(label(self.bound.treat, each))] or values
-            options = (f"`treat = {source} == {literal(self.bound.treat, each)}`" for each in active[-2:])
-            raise DataError(
-                f"treat must be 0 or 1, but takes the values {shown} (see {self.assignments[0].describe(first)}). "
-                f"Say which is the treatment, as in {' or '.join(options)}, or declare "
-                f"`treat = levels({source})` or `treat = dose({source})`."
-            )
-        if len(values) < 2:
-            raise DataError(f"treat never varies: it is always {shown}. Check its definition or its column.")
-        if kind == "dose":
-            return np.array([reference or 0.0])
-        if len(values) > MAX_LEVELS:
-            raise DataError(f"treat has {len(values)} levels; the limit is {MAX_LEVELS}. Group them, or use dose().")
-        if reference is not None and reference not in values:
-            raise DataError(f"treat never takes its reference, only {shown}. Choose one of those as reference=.")
-        return values[np.argsort(values != reference, kind="stable")]
+    def treatment(self) -> Treatment:
+        bound, values = self.bound, self.bound.treat.ordered(np.unique(self._assigned))
+        check_treatment(
+            bound, values, lambda: self.assignments[0].describe(int(np.argmax(~np.isin(self._assigned, (0, 1)))))
+        )
+        arms = bound.kind.arms_among(values, bound.reference)
+        mean = np.average(self._assigned[self.assignments[2]], weights=self.weights(self.visits))
+        return bound.kind(arms, tuple(label(bound.treat, each) for each in arms), float(mean))
 
     @cached_property
     def assigned(self) -> Floats:
-        """The treatment at each of `assignments`: a dose, or a position in `arms`."""
-        if len(self.arms) == 1:
-            return self._assigned
-        order = np.argsort(self.arms)
-        return order[np.searchsorted(self.arms[order], self._assigned)].astype(float)
+        """The treatment at each of `assignments`: a dose, or a position among the arms."""
+        return self.treatment.coded(self._assigned)
 
     @cached_property
-    def treatment(self) -> Floats:
+    def received(self) -> Floats:
         """`assigned`, at each visit."""
         return self.assigned[self.assignments[2]]
+
+    @cached_property
+    def reference(self) -> Bools:
+        """The visits that the outcome model learns from."""
+        return self.treatment.reference(self.received)
 
     @cached_property
     def _assigned(self) -> Floats:
@@ -191,9 +173,6 @@ class Study:
 
         overall = variance(moments.sum(axis=(1, 2))) or 1.0
         return variance(moments.sum(axis=1)) / overall, variance(moments) / overall
-
-    def arm_name(self, arm: int) -> str:
-        return label(self.bound.treat, self.arms[arm])
 
 
 def _known(history: list[History], rows: Rows) -> Bools:

@@ -9,7 +9,7 @@ from attrs import frozen
 from mzic.arrays import Bools, Floats, Ints, chunks
 from mzic.sample.timeline import Rows, Timeline
 
-BLOCK = 1 << 17
+BATCH = 1 << 17
 """How many subject-periods are in memory at once when spells will not do."""
 
 
@@ -75,8 +75,8 @@ class Spells:
         return Rows(self.timeline, self.subject[spell], self.stop[spell] - (self._ends[spell] - places), spell=spell)
 
     def periods(self) -> Iterator[Rows]:
-        """Every subject-period, in blocks of bounded size."""
-        return (self.at(np.arange(block.start, block.stop)) for block in chunks(self.size, BLOCK))
+        """Every subject-period, in batches of bounded size."""
+        return (self.at(np.arange(batch.start, batch.stop)) for batch in chunks(self.size, BATCH))
 
     @cached_property
     def _ends(self) -> Ints:
@@ -85,8 +85,8 @@ class Spells:
     def where(self, keep: Callable[[Rows], Bools]) -> "Spells":
         """The runs of subject-periods that pass a test."""
         found = []
-        for block in self.periods():
-            rows = block[keep(block)]
+        for batch in self.periods():
+            rows = batch[keep(batch)]
             assert rows.spell is not None
             new = np.diff(rows.spell, prepend=-1).astype(bool) | (np.diff(rows.period, prepend=0) != 1)
             found.append((rows.spell[new], rows.period[new], rows.period[np.roll(new, -1)] + 1))

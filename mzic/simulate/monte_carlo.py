@@ -1,6 +1,6 @@
 """Many simulated studies, each fitted in several ways and scored against its truth."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 from attrs import frozen
 
+from mzic.analysis import Analysis
 from mzic.arrays import Floats
-from mzic.errors import EstimationError, MzicError, SpecError, counted, listing
+from mzic.errors import EstimationError, MzicError, SpecError, counted, listing, whole
+from mzic.estimation.options import Options
+from mzic.estimation.sharing import SharedSteps
 from mzic.fit import Fit
-from mzic.model import Model, fit_sharing
-from mzic.options import Options, whole
+from mzic.model import Model, question_of
+from mzic.panel.panel import data_of
 from mzic.parallel import run_all
 
 if TYPE_CHECKING:
@@ -136,12 +139,13 @@ class _Replicate:
     first_seed: int
 
     def __call__(self, seed: int) -> list[Scored | str]:
-        study, shared = self.world(seed=seed), dict[Hashable, Any]()
+        study, shared = self.world(seed=seed), SharedSteps()
         truth = {_label(term): value for term, value in _part(study, "truth").items()}
         results: list[Scored | str] = []
         for (name, *_), (model, options) in self.cells.items():
             try:
-                fit = fit_sharing(model or _part(study, "model"), _part(study, "panel"), options, shared)
+                question, data = question_of(model or _part(study, "model")), data_of(_part(study, "panel"))
+                fit = Fit(Analysis.of(question, data, options, shared))
                 results.append(_scored(self.statistic(fit), truth))
             except MzicError as error:
                 # A slip in a spec shows in the first study, and should not wait for the last.

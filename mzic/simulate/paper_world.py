@@ -12,9 +12,8 @@ from scipy.linalg import block_diag
 from scipy.special import expit
 
 from mzic.arrays import Floats, Ints
-from mzic.errors import SpecError
+from mzic.errors import SpecError, whole
 from mzic.model import Model
-from mzic.options import whole
 from mzic.simulate.world import World
 
 REGIONS = 10

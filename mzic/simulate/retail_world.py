@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.special import expit, ndtri
 
 from mzic.arrays import Bools, Floats, Ints, chunks
+from mzic.errors import whole
 from mzic.model import Model
-from mzic.options import whole
 from mzic.simulate.world import World
 
 SPEC = """\

@@ -9,22 +9,22 @@ from scipy.special import ndtri, softmax
 
 from mzic.arrays import Floats, Ints
 from mzic.backends.known import Known
+from mzic.engine.clusters import Clusters
 from mzic.errors import SpecError
 from mzic.formula.variables import Constant, Variable
-from mzic.sample.bound import Bound
-from mzic.sample.clusters import Clusters
-from mzic.sample.sample import Study
+from mzic.sample.bound import BoundSpec
+from mzic.sample.observed import Column
+from mzic.sample.sample import Sample
 from mzic.sample.timeline import Rows
-from mzic.sample.variables import Column
-from mzic.validation.laws import Laws
-from mzic.validation.ranges import Supposing
+from mzic.validation.true_model import TrueModel
+from mzic.validation.value_ranges import Supposing
 
 _POOL = 48
 
 
 @frozen(eq=False)
 class Assignment:
-    bound: Bound
+    bound: BoundSpec
     arms: Floats
     pool: Mapping[Column, Floats]
     """The columns that only the treatment reads, and some rows of values that they were seen to take."""
@@ -35,38 +35,40 @@ class Assignment:
     """The propensities, if the model says that they are known."""
 
     @classmethod
-    def of(cls, study: Study, clusters: Clusters | None, known: Known | None) -> "Assignment":
+    def of(cls, sample: Sample, clusters: Clusters | None, known: Known | None) -> "Assignment":
         """With `clusters`, treatment stays the same over whatever groups it was the same in."""
-        bound, (rows, _, _) = study.bound, study.assignments
+        bound, (rows, _, _) = sample.bound, sample.assignments
         factors = (factor for role, each in bound.factors.items() if role != "visit" for factor in each.values())
         covariates = {leaf for factor in factors for variable in factor.variables for leaf in variable.leaves}
         columns = [leaf for leaf in bound.treat.leaves if isinstance(leaf, Column) and leaf not in covariates]
-        may_use_calendar = bound.regional or study.data.personal_calendar
+        may_use_calendar = bound.regional or sample.data.personal_calendar
         if not (columns := [each for each in columns if may_use_calendar or each.home != "calendar"]):
             raise bound.spec.definitions["treat"].head.span.error(
                 "check() must draw the treatment anew, but it is defined from time, history and covariates alone. "
                 "Give it a column of its own: `treat = treated`."
             )
-        order = np.argsort(study.assigned, kind="stable")
+        order = np.argsort(sample.assigned, kind="stable")
         picked = order[np.linspace(0, len(order) - 1, _POOL).astype(int)]
-        if bound.kind != "dose":
-            picked = np.r_[picked, np.unique(study.assigned, return_index=True)[1]]
+        if not bound.kind.continuous:
+            picked = np.r_[picked, np.unique(sample.assigned, return_index=True)[1]]
         pool = {column: rows[picked].read(column)[:, 0] for column in columns}
-        return cls(bound, study.arms, pool, *_sharing(study, clusters), _known(study, known))
+        return cls(bound, sample.treatment.arms, pool, *_sharing(sample, clusters), _known(sample, known))
 
     def luck(self, random: np.random.Generator) -> Floats:
         return random.random((self.who.max() + 1, self.when.max() + 1, 2))
 
-    def expected(self, laws: Laws, rows: Rows) -> Floats:
+    def expected(self, true_model: TrueModel, rows: Rows) -> Floats:
         """Rows by blocks: the probability of each arm but the reference, or the mean dose."""
         if self.known:
             return np.hstack([rows.read(each) for each in self.known])
-        linear = laws.treat.at(rows)[0]
-        if self.bound.kind == "dose":
+        linear = true_model.treat.at(rows)[0]
+        if self.bound.kind.continuous:
             return np.asarray(linear)
         return np.asarray(softmax(np.hstack([0 * linear[:, :1], linear]), axis=1)[:, 1:])
 
-    def draw(self, laws: Laws, rows: Rows, expected: Floats, luck: Floats, random: np.random.Generator) -> Ints:
+    def draw(
+        self, true_model: TrueModel, rows: Rows, expected: Floats, luck: Floats, random: np.random.Generator
+    ) -> Ints:
         """For each row, a place in the pool."""
         first, second = luck[self.who[rows.region if self.bound.regional else rows.subject], self.when[rows.period]].T
 
@@ -79,16 +81,16 @@ class Assignment:
 
         offered = Supposing(len(rows), leaf).read(self.bound.treat)
         offered = np.broadcast_to(offered, (len(rows), offered.shape[1]))
-        if self.bound.kind == "dose":
-            return _nearby(offered, expected[:, 0], laws.dose_noise * ndtri(first), second)
+        if self.bound.kind.continuous:
+            return _nearby(offered, expected[:, 0], true_model.dose_noise * ndtri(first), second)
         arm = ((first[:, None] > np.cumsum(expected, axis=1)).sum(axis=1) + 1) % len(self.arms)
         return np.asarray(np.argmax((offered == self.arms[arm, None]) + random.random(offered.shape), axis=1))
 
-    def exposure(self, laws: Laws, rows: Rows) -> Floats:
+    def exposure(self, true_model: TrueModel, rows: Rows) -> Floats:
         """Rows by blocks."""
         treatment = rows.read(self.bound.treat)
-        if self.bound.kind == "dose":
-            return np.nan_to_num(treatment - laws.dose_centre)
+        if self.bound.kind.continuous:
+            return np.nan_to_num(treatment - true_model.dose_centre)
         return np.asarray(treatment == self.arms[1:], dtype=float)
 
 
@@ -103,32 +105,32 @@ def _nearby(offered: Floats, mean: Floats, noise: Floats, luck: Floats) -> Ints:
     return np.asarray(order[row, below + up])
 
 
-def _sharing(study: Study, clusters: Clusters | None) -> tuple[Ints, Ints]:
+def _sharing(sample: Sample, clusters: Clusters | None) -> tuple[Ints, Ints]:
     """The coarsest groups of regions or subjects, and of periods, within which the treatment never varied."""
-    data, periods = study.data, np.arange(study.timeline.periods)
-    each = np.arange(len(data.regions if study.bound.regional else data.subjects))
+    data, periods = sample.data, np.arange(sample.timeline.periods)
+    each = np.arange(len(data.regions if sample.bound.regional else data.subjects))
     if clusters is None:
         return each, periods
     spans = [periods]
     # A `treat ~` with history explains for itself why the treatment lasts.
-    if not study.bound.history("treat"):
+    if not sample.bound.history("treat"):
         by_cell = clusters.member.reshape(-1, len(periods)).max(axis=0) if clusters.in_time else periods
         spans = [0 * periods, by_cell, periods]
-    rows = study.assignments[0]
+    rows = sample.assignments[0]
     for who, when in product([0 * each, each], spans):
-        groups = who[rows.region if study.bound.regional else rows.subject] * len(periods) + when[rows.period]
+        groups = who[rows.region if sample.bound.regional else rows.subject] * len(periods) + when[rows.period]
         _, first, member = np.unique(groups, return_index=True, return_inverse=True)
-        if (study.assigned[first][member] == study.assigned).all():
+        if (sample.assigned[first][member] == sample.assigned).all():
             return who, when
     return each, periods
 
 
-def _known(study: Study, known: Known | None) -> tuple[Variable, ...]:
+def _known(sample: Sample, known: Known | None) -> tuple[Variable, ...]:
     if known is None:
         return ()
-    names = ["dose"] if study.bound.kind == "dose" else [study.arm_name(j) for j in range(1, len(study.arms))]
+    names = list(sample.treatment.outputs)
     given = dict(known.values) if isinstance(known.values, tuple) else dict.fromkeys(names, known.values)
     if not given.keys() >= set(names):
         raise SpecError(f"check() needs Known values for each of the levels {names}. Add them, or pass a panel.")
     values = (given[name] for name in names)
-    return tuple(study.bound.named("Known", v) if isinstance(v, str) else Constant(value=float(v)) for v in values)
+    return tuple(sample.bound.named("Known", v) if isinstance(v, str) else Constant(value=float(v)) for v in values)

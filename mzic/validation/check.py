@@ -2,15 +2,16 @@
 
 from typing import Any
 
-from mzic.errors import SpecError
+from mzic.errors import SpecError, choice, whole
+from mzic.estimation.options import Options
+from mzic.estimation.views import VIEWS
 from mzic.model import Model
-from mzic.options import Options, choice, whole
 from mzic.panel.panel import Panel
 from mzic.parallel import run_all
+from mzic.validation.check_report import Report, report_of
 from mzic.validation.invention import Recipe
-from mzic.validation.report import Report, report_of
-from mzic.validation.stage import Stage
-from mzic.validation.trials import VIEWS, Experiment
+from mzic.validation.simulator import Simulator
+from mzic.validation.trials import Experiment
 from mzic.validation.verdict import Verdict
 
 FEWEST_REPLICATES = 10
@@ -43,12 +44,12 @@ def check(
     """
     options = checked_options(model, truth, seed, replicates, view, fit_options)
     if panel is None:
-        stage = Stage.invented(model, truth, Recipe(seed), options.cluster_names)
+        simulator = Simulator.invented(model, truth, Recipe(seed), options.cluster_names)
     elif isinstance(panel, Panel):
-        stage = Stage.like(panel, model, truth, seed, options.cluster_names)
+        simulator = Simulator.like(panel, model, truth, seed, options.cluster_names)
     else:
         raise SpecError(f"check() takes a mzic.Panel or None as its panel, not {type(panel).__name__}.")
-    experiment = Experiment(stage, model, options, view)
+    experiment = Experiment(simulator, model, options, view)
     trials = run_all(experiment.run, range(replicates), workers=workers, title="check", progress=progress)
     return report_of(Verdict.of(experiment, trials), own_study=panel is not None, richer=truth is not None)
 

@@ -1,27 +1,27 @@
-"""Laws for an invented study: strong confounding, informative visits and a clear effect, all within the spec."""
+"""The true model of an invented study: strong confounding, informative visits and a clear effect, within the spec."""
 
 import numpy as np
 from attrs import evolve
 
 from mzic.arrays import Floats
 from mzic.errors import SpecError
-from mzic.results.evidence import effect_design
+from mzic.estimation.blip_design import blip_design
 from mzic.sample.inputs import Inputs
 from mzic.sample.risk import RiskSet
-from mzic.sample.sample import Study
+from mzic.sample.sample import Sample
 from mzic.validation.invention import Recipe
-from mzic.validation.laws import CERTAIN, Laws, Predictor, effect_predictor, effect_spanned, spanned
 from mzic.validation.shapes import REACH, shape_of, varied
+from mzic.validation.true_model import CERTAIN, Predictor, TrueModel, blip_spanned, effect_predictor, spanned
 
 _LIKELIEST_VISIT = 0.85
 """In the pilot. The rest of the way to 1 is room for rows that the pilot did not have."""
 
 
-def designed(noise: Study, pilot: Study, recipe: Recipe, multiplies: bool) -> Laws:
+def designed(noise: Sample, pilot: Sample, recipe: Recipe, multiplies: bool) -> TrueModel:
     """`noise` gives the outcomes' size and the doses' range. `pilot` shows how the history variables are spread."""
     try:
         with np.errstate(over="raise", divide="raise", invalid="raise"):
-            return _laws(noise, pilot, recipe, multiplies)
+            return _true_model(noise, pilot, recipe, multiplies)
     except FloatingPointError:
         raise SpecError(
             "check() cannot simulate this spec: a term or the dose is too large, or varies too little, to compute "
@@ -29,16 +29,16 @@ def designed(noise: Study, pilot: Study, recipe: Recipe, multiplies: bool) -> La
         ) from None
 
 
-def _laws(noise: Study, pilot: Study, recipe: Recipe, multiplies: bool) -> Laws:
+def _true_model(noise: Sample, pilot: Sample, recipe: Recipe, multiplies: bool) -> TrueModel:
     unit = float(noise.outcomes[noise.outcomes > 0].mean())
     never_zero, size = np.asarray(noise.outcomes.min(axis=1) > 0), 1.0 if multiplies else unit
     visit, level = _visit(pilot, recipe) if "visit" in pilot.bound.spec.formulas else (None, 0.0)
     # With a dose, the chance of buying would not be logistic once the dose is averaged out.
-    on_buying = multiplies and not never_zero.any() and pilot.bound.kind != "dose"
-    return Laws(
+    on_buying = multiplies and not never_zero.any() and not pilot.bound.kind.continuous
+    return TrueModel(
         treat=_treat(noise, pilot, recipe.seed),
         dose_noise=0.7 * float(noise.assigned.std()),
-        dose_centre=float(pilot.treatment.mean()),
+        dose_centre=float(pilot.received.mean()),
         visit=visit,
         baseline=np.full(pilot.timeline.periods, level),
         outcome=_outcome(pilot, recipe.seed, unit, never_zero.astype(float), multiplies),
@@ -50,19 +50,19 @@ def _laws(noise: Study, pilot: Study, recipe: Recipe, multiplies: bool) -> Laws:
     )
 
 
-def _treat(noise: Study, pilot: Study, seed: int) -> Predictor:
+def _treat(noise: Sample, pilot: Sample, seed: int) -> Predictor:
     inputs = Inputs.of(pilot, "treat", pilot.assignments[0])
     shape = shape_of(inputs, pilot.bound, seed)[:, None]
-    if pilot.bound.kind == "dose":
+    if pilot.bound.kind.continuous:
         target = noise.assigned.mean() + 0.4 * noise.assigned.std() * shape
     else:
-        target = shape * np.linspace(1, 0.5, len(pilot.arms) - 1)
+        target = shape * np.linspace(1, 0.5, len(pilot.treatment.arms) - 1)
     return Predictor.of(
         [inputs.layout], [spanned(inputs.matrix(), target)], np.zeros((1, target.shape[1])), inputs.rows
     )
 
 
-def _visit(pilot: Study, recipe: Recipe) -> tuple[Predictor, float]:
+def _visit(pilot: Sample, recipe: Recipe) -> tuple[Predictor, float]:
     """The predictor, and the log baseline rate."""
     inputs = Inputs(RiskSet.of(pilot).layout, next(pilot.periods()))
     matrix = inputs.matrix()
@@ -74,7 +74,7 @@ def _visit(pilot: Study, recipe: Recipe) -> tuple[Predictor, float]:
     return predictor, float(np.log(recipe.visit_rate) - strength * values.mean())
 
 
-def _outcome(pilot: Study, seed: int, unit: float, never_zero: Floats, multiplies: bool) -> Predictor:
+def _outcome(pilot: Sample, seed: int, unit: float, never_zero: Floats, multiplies: bool) -> Predictor:
     inputs, coefficients = Inputs.of(pilot, "outcome", pilot.visits), []
     odds = 0.7 + 0.6 * varied(len(never_zero), seed)
     for k, sometimes_zero in enumerate(1 - never_zero):
@@ -87,14 +87,14 @@ def _outcome(pilot: Study, seed: int, unit: float, never_zero: Floats, multiplie
     return Predictor.of([inputs.layout] * len(odds), coefficients, offset, pilot.visits)
 
 
-def _effect(pilot: Study, seed: int, size: float, on_buying: bool) -> Predictor:
-    layout, effect = effect_design(pilot)
+def _effect(pilot: Sample, seed: int, size: float, on_buying: bool) -> Predictor:
+    layout, effect = blip_design(pilot)
     blocks, categories, _ = effect.places.shape
     shapes = np.array([shape_of(Inputs(layout, pilot.visits, k), pilot.bound, seed) for k in range(categories)])
     own = 1 + 0.4 * varied(categories * blocks, seed).reshape(categories, 1, blocks)
-    if pilot.bound.kind == "dose":
-        size /= 2 * pilot.treatment.std()
+    if pilot.bound.kind.continuous:
+        size /= 2 * pilot.received.std()
     total = size * own * (0.3 + 0.12 * shapes[..., None])
     # It is nowhere positive, so no chance of buying can pass 1.
-    buying = effect_spanned(effect, -0.15 * own * (1 + shapes[..., None] / REACH) * on_buying)
-    return effect_predictor(layout, effect, buying, effect_spanned(effect, total) - buying, pilot.visits)
+    buying = blip_spanned(effect, -0.15 * own * (1 + shapes[..., None] / REACH) * on_buying)
+    return effect_predictor(layout, effect, buying, blip_spanned(effect, total) - buying, pilot.visits)

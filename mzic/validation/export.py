@@ -7,16 +7,16 @@ import pandas as pd
 from attrs import frozen
 
 from mzic.arrays import Ints
+from mzic.estimation.blip_design import blip_design
 from mzic.formula.layout import restoring
 from mzic.model import Model
 from mzic.panel.data import Data, Table
 from mzic.panel.panel import Panel
-from mzic.results.evidence import effect_design
-from mzic.sample.sample import Study
+from mzic.sample.sample import Sample
 from mzic.simulate.world import World
 from mzic.validation.invention import Recipe, panel_of
-from mzic.validation.laws import effect_spanned
-from mzic.validation.stage import Stage
+from mzic.validation.simulator import Simulator
+from mzic.validation.true_model import blip_spanned
 
 
 @frozen(eq=False, repr=False)
@@ -34,16 +34,16 @@ class InventedWorld(World):
 
 
 def invented_world(model: Model, recipe: Recipe) -> World:
-    stage = Stage.invented(model, None, recipe, ())
-    sample = stage.sample(0)
-    study = Study.of(stage.assignment.bound.spec, sample.data)
-    layout, effect = effect_design(study)
-    buying, amount = np.split(sample.at("effect", study.visits).swapaxes(0, 1), 2, axis=2)
+    simulator = Simulator.invented(model, None, recipe, ())
+    drawn = simulator.draw(0)
+    sample = Sample.of(simulator.assignment.bound.spec, drawn.data)
+    layout, effect = blip_design(sample)
+    buying, amount = np.split(drawn.at("effect", sample.visits).swapaxes(0, 1), 2, axis=2)
     restore = restoring([(layout, effect.places.reshape(-1, layout.width))], effect.size)
     truth = pd.Series(
-        restore @ effect_spanned(effect, buying + amount), pd.Index(effect.names, name="term"), name="truth"
+        restore @ blip_spanned(effect, buying + amount), pd.Index(effect.names, name="term"), name="truth"
     )
-    return InventedWorld(_tables(sample.data), truth, model, recipe)
+    return InventedWorld(_tables(drawn.data), truth, model, recipe)
 
 
 def _tables(data: Data) -> dict[str, pd.DataFrame]:

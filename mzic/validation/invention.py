@@ -10,14 +10,13 @@ from attrs import fields_dict, frozen
 from scipy.special import ndtr
 
 from mzic.arrays import Floats
-from mzic.errors import SpecError, listing
+from mzic.errors import SpecError, listing, whole
 from mzic.formula.spec import Spec
-from mzic.options import whole
-from mzic.panel.panel import Panel
+from mzic.panel.panel import Panel, data_of
 from mzic.sample.bound import bind
 from mzic.sample.history import Lagged
-from mzic.validation.ranges import Amounts, Range, choose
 from mzic.validation.uses import KEYS, Use, Uses
+from mzic.validation.value_ranges import Amounts, Range, choose
 
 _EARLIER_VISITS = 3
 _MEMORY = 0.7
@@ -100,7 +99,7 @@ def invent(specs: Sequence[Spec], recipe: Recipe, clusters: Sequence[str]) -> di
     """Tables for `panel_of`. The first spec decides whether there are periods without a visit."""
     cluster = min(clusters, key=lambda name: (name in KEYS, name == "subject"), default=None)
     outline = Outline.of(specs, recipe, cluster)
-    data = panel_of(_tables(outline, {}, Amounts(), recipe.seed))._data
+    data = data_of(panel_of(_tables(outline, {}, Amounts(), recipe.seed)))
     bounds = [bind(spec, data) for spec in specs]
     lags = [each for bound in bounds for each in bound.history() if isinstance(each, Lagged)]
     outline = Outline.of(

@@ -1,7 +1,7 @@
-"""Draws a study from its laws, one period at a time.
+"""Draws a study from its true model, one period at a time.
 
 Each period's variables are read before its visits exist, so a history function that looked at the present
-would give the fit other values than it gave the laws.
+would give the fit other values than it gave the true model.
 """
 
 from collections.abc import Mapping
@@ -15,40 +15,33 @@ from mzic.arrays import CHUNK, Floats, Ints, chunks
 from mzic.formula.variables import Level, Variable
 from mzic.io.columns import Covariate, Values
 from mzic.panel.data import Data, Table
-from mzic.panel.panel import Panel
-from mzic.sample.bound import Bound
+from mzic.sample.bound import BoundSpec
 from mzic.sample.history import History, Regional, earlier_columns
+from mzic.sample.observed import Column
 from mzic.sample.timeline import Rows, Timeline
-from mzic.sample.variables import Column
 from mzic.validation.assignment import Assignment
-from mzic.validation.laws import Laws
+from mzic.validation.true_model import TrueModel
 
 
 @frozen(eq=False)
-class Sample:
+class DrawnStudy:
     """A drawn study, and what was true at each visit within its calendar."""
 
     data: Data
     keys: Ints
     """Sorted: `subject * periods + period`."""
     true: Mapping[str, Floats]
-    """By role, visits first: the propensities, the log rate less its baseline, h, and `Laws.effect`."""
+    """By role, visits first: the propensities, the log rate less its baseline, h, and `TrueModel.effect`."""
     capped: float
     """The share of probabilities and means that had to be cut off, against the spec."""
     runaway: bool
     """Whether any of those was a mean."""
 
-    @property
-    def panel(self) -> Panel:
-        panel = Panel.__new__(Panel)
-        panel._data = self.data
-        return panel
-
     def at(self, role: str, visits: Rows) -> Floats:
         return self.true[role][np.searchsorted(self.keys, visits.subject * len(self.data.periods) + visits.period)]
 
 
-def draw(data: Data, assignment: Assignment, laws: Laws, random: np.random.Generator) -> Sample:
+def draw_study(data: Data, assignment: Assignment, true_model: TrueModel, random: np.random.Generator) -> DrawnStudy:
     """Keeps the covariates and the visits before the calendar. Draws treatment, visits and outcomes."""
     data, columns = _rewritable(data, assignment)
     before = data.visited < 0
@@ -57,8 +50,8 @@ def draw(data: Data, assignment: Assignment, laws: Laws, random: np.random.Gener
     unwritten = {column: np.ones(len(values), dtype=bool) for column, values in columns.items()}
 
     def assign(rows: Rows) -> Floats:
-        expected = assignment.expected(laws, rows)
-        picked = assignment.draw(laws, rows, expected, luck, random)
+        expected = assignment.expected(true_model, rows)
+        picked = assignment.draw(true_model, rows, expected, luck, random)
         for column, values in columns.items():
             places = column.positions(rows)
             new = unwritten[column][places]
@@ -73,7 +66,7 @@ def draw(data: Data, assignment: Assignment, laws: Laws, random: np.random.Gener
             by_cell[some] = assign(Timeline(data).cells(some))
 
     found, counts, timeline = [], np.zeros(3), Timeline(data)
-    shocks = laws.shock * random.standard_normal((len(data.listed), len(laws.shock)))
+    shocks = true_model.shock * random.standard_normal((len(data.listed), len(true_model.shock)))
     # Without history no period waits for the one before.
     at_once = 1 if assignment.bound.history() else max(CHUNK // len(data.subjects), 1)
     for span in chunks(periods, at_once):
@@ -86,12 +79,12 @@ def draw(data: Data, assignment: Assignment, laws: Laws, random: np.random.Gener
             expected = by_cell[rows.cell]
         else:
             expected, rows = assign(rows), _at_risk(data, span, timeline)
-        rate = np.zeros(len(rows)) if laws.visit is None else laws.visit.at(rows)[0, :, 0]
-        chance = rate if laws.visit is None else rate + laws.baseline[rows.period]
+        rate = np.zeros(len(rows)) if true_model.visit is None else true_model.visit.at(rows)[0, :, 0]
+        chance = rate if true_model.visit is None else rate + true_model.baseline[rows.period]
         came = -random.exponential(size=len(rows)) <= chance
         visits, timeline = rows[came], rows.timeline
-        exposure = assignment.exposure(laws, visits)
-        outcomes, mean, effect, cut = _outcomes(laws, visits, exposure, shocks[visits.cell], random)
+        exposure = assignment.exposure(true_model, visits)
+        outcomes, mean, effect, cut = _outcomes(true_model, visits, exposure, shocks[visits.cell], random)
         found.append((visits.subject * periods + visits.period, expected[came], rate[came], mean, effect))
         counts += len(rows), (chance > 0).sum() + cut[0], cut[1]
         places = np.searchsorted(data.visitor, visits.subject, side="right")
@@ -104,7 +97,7 @@ def draw(data: Data, assignment: Assignment, laws: Laws, random: np.random.Gener
     keys, *true = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(keys)
     by_role = {role: each[order] for role, each in zip(("treat", "visit", "outcome", "effect"), true, strict=True)}
-    return Sample(data, keys[order], by_role, float(counts[1:].sum() / counts[0]), bool(counts[2]))
+    return DrawnStudy(data, keys[order], by_role, float(counts[1:].sum() / counts[0]), bool(counts[2]))
 
 
 def _at_risk(data: Data, span: slice, earlier: Timeline) -> Rows:
@@ -138,25 +131,27 @@ def _reads_visits(variable: Variable) -> bool:
 
 
 def _outcomes(
-    laws: Laws, visits: Rows, exposure: Floats, shock: Floats, random: np.random.Generator
+    true_model: TrueModel, visits: Rows, exposure: Floats, shock: Floats, random: np.random.Generator
 ) -> tuple[Floats, Floats, Floats, list[int]]:
     """The outcomes, their untreated means and the effects, visits first; and the numbers of visits
     at which a chance, and at which a mean, was cut off."""
-    odds, level = laws.outcome.at(visits).T
-    effect = laws.effect.at(visits).swapaxes(0, 1)
+    odds, level = true_model.outcome.at(visits).T
+    effect = true_model.effect.at(visits).swapaxes(0, 1)
     blocks, untreated = exposure.shape[1], expit(odds)
     on_buying, on_amount = (np.einsum("ikb,ib->ik", each, exposure) for each in np.split(effect, [blocks], axis=2))
     chance = untreated * np.exp(on_buying)
-    if laws.multiplies:
+    if true_model.multiplies:
         level = np.exp(np.minimum(level, 100))
         baseline, mean = untreated * level, level * np.exp(np.minimum(on_amount, 100))
-        noise = random.gamma(laws.noise**-2, laws.noise**2, mean.shape) * np.exp(shock - laws.shock**2 / 2)
-        amounts = np.minimum(mean, laws.ceiling) * noise
+        noise = random.gamma(true_model.noise**-2, true_model.noise**2, mean.shape) * np.exp(
+            shock - true_model.shock**2 / 2
+        )
+        amounts = np.minimum(mean, true_model.ceiling) * noise
     else:
         baseline, mean = level, level + on_amount
-        amounts = (np.clip(mean, -laws.ceiling, laws.ceiling) + shock) / chance
-        amounts += laws.noise * random.standard_normal(mean.shape)
-    cut = [int(each.any(axis=1).sum()) for each in (chance > 1, np.abs(mean) > laws.ceiling)]
+        amounts = (np.clip(mean, -true_model.ceiling, true_model.ceiling) + shock) / chance
+        amounts += true_model.noise * random.standard_normal(mean.shape)
+    cut = [int(each.any(axis=1).sum()) for each in (chance > 1, np.abs(mean) > true_model.ceiling)]
     return amounts * (random.random(mean.shape) < chance), baseline, effect, cut
 
 
@@ -193,7 +188,7 @@ class _Rewritten:
         return self.table.locate(positions)
 
 
-def measured_everywhere(bound: Bound) -> Data:
+def measured_everywhere(bound: BoundSpec) -> Data:
     """Visits will be drawn where there were none, so what is measured at visits needs a value in every period.
 
     It gets the subject's latest measurement, or else their first, or else another subject's.

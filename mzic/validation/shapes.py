@@ -11,11 +11,11 @@ from mzic.arrays import Floats
 from mzic.formula.factors import Factor
 from mzic.formula.layout import Reader
 from mzic.formula.variables import Variable
-from mzic.sample.bound import Bound
+from mzic.sample.bound import BoundSpec
 from mzic.sample.history import History
 from mzic.sample.inputs import Inputs
 from mzic.sample.reading import reader
-from mzic.validation.laws import remembers, spanned
+from mzic.validation.true_model import remembers, spanned
 
 REACH = 3.0
 """No value of a shape is farther from 0."""
@@ -23,7 +23,7 @@ REACH = 3.0
 _GOLDEN_ANGLE = 2.4
 
 
-def shape_of(inputs: Inputs, bound: Bound, seed: int) -> Floats:
+def shape_of(inputs: Inputs, bound: BoundSpec, seed: int) -> Floats:
     """At the rows of `inputs`, with mean 0 and a standard deviation of at most 1."""
     read, random = reader(inputs.rows, inputs.category), np.random.default_rng([seed, 1])
     phase, total, earlier = random.uniform(0, 2 * np.pi), np.zeros(len(inputs.rows)), list[Floats]()

@@ -1,24 +1,24 @@
 """One replicate: a study is drawn, and the model is fitted to it with each set of nuisances right or wrong."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 from attrs import evolve, frozen
 
-from mzic.arrays import Floats, Ints
+from mzic.analysis import Analysis
+from mzic.arrays import Floats, Ints, errors_of
 from mzic.backends.cox import CoxFit
 from mzic.backends.registry import DEFAULTS
 from mzic.errors import DataError, EstimationError
-from mzic.fit import Fit
-from mzic.model import Model, fit_sharing
-from mzic.options import Options
+from mzic.estimation.options import Options
+from mzic.estimation.sharing import SharedSteps
+from mzic.estimation.state import FitState
+from mzic.model import Model, question_of
 from mzic.results.effects import contrasts
-from mzic.results.evidence import Evidence
 from mzic.results.tables import quantile
-from mzic.validation.laws import effect_spanned, spanned
-from mzic.validation.sampling import Sample
-from mzic.validation.stage import Stage
+from mzic.validation.sampling import DrawnStudy
+from mzic.validation.simulator import Simulator
+from mzic.validation.true_model import blip_spanned, spanned
 
 RIGHT, BOTH_WRONG = "all right", "both wrong"
 SCENARIOS = {
@@ -29,11 +29,9 @@ SCENARIOS = {
 }
 """The formulas that each one cuts down to a constant."""
 
-VIEWS = ("margins", "per_period")
-
 
 @frozen(eq=False)
-class Estimates:
+class ScoredFit:
     """The coefficients, and then their averages over the treated visits."""
 
     terms: tuple[str, ...]
@@ -46,7 +44,7 @@ class Estimates:
 
 @frozen(eq=False)
 class Trial:
-    fits: Mapping[str, Estimates | str]
+    fits: Mapping[str, ScoredFit | str]
     """By scenario. A fit that failed leaves its message."""
     tracking: Mapping[str, float]
     """By role, the correlation of the learner's predictions with the true values."""
@@ -56,7 +54,7 @@ class Trial:
 
 @frozen(eq=False)
 class Experiment:
-    stage: Stage
+    simulator: Simulator
     model: Model
     options: Options
     view: str | None
@@ -66,65 +64,65 @@ class Experiment:
         return [role for role in SCENARIOS[scenario] if role != "visit" or self.view != "per_period"]
 
     def run(self, number: int) -> Trial:
-        sample, options = self.stage.sample(number), evolve(self.options, seed=number)
-        shared: dict[Hashable, Any] = {}
-        fits: dict[str, Estimates | str] = {}
+        drawn, options = self.simulator.draw(number), evolve(self.options, seed=number)
+        shared = SharedSteps()
+        fits: dict[str, ScoredFit | str] = {}
         tracking: dict[str, float] = {}
         for scenario in SCENARIOS:
             roles = self.wrong(scenario)
             model = self.model.update(*(f"{r} ~ 1" for r in roles), learners={r: DEFAULTS[r] for r in roles})
             try:
-                fit = fit_sharing(model, sample.panel, options, shared)
-                fits[scenario] = _estimates(fit if self.view is None else getattr(fit, self.view)(), sample)
+                fit = Analysis.of(question_of(model), drawn.data, options, shared)
+                fits[scenario] = _estimates(fit if self.view is None else fit.view(self.view), drawn)
             except (DataError, EstimationError) as error:
                 fits[scenario] = str(error)
                 continue
             if scenario == RIGHT:
-                tracking = _tracking(fit._data("check()"), sample)
-        return Trial(fits, tracking, len(sample.keys), sample.capped)
+                tracking = _tracking(fit.state("check()"), drawn)
+        return Trial(fits, tracking, len(drawn.keys), drawn.capped)
 
 
-def _estimates(fit: Fit, sample: Sample) -> Estimates:
-    record, categories = fit._record, len(fit._record.categories)
-    index, averages = contrasts(record, [({}, fit._averages, None)], {})
+def _estimates(fit: Analysis, drawn: DrawnStudy) -> ScoredFit:
+    estimates, categories = fit.estimates, len(fit.estimates.categories)
+    index, averages = contrasts(estimates, {}, [])
     keys = [key if isinstance(key, tuple) else (key,) for key in index]
     if categories > 1:
         keys += [(*key[:-1], "all categories") for key in keys[::categories]]
-        averages = np.vstack([averages, averages.reshape(-1, categories, len(record.names)).mean(axis=1)])
-    weights = np.vstack([np.eye(len(record.names)), averages])
-    return Estimates(
-        (*record.names, *(f"average[{', '.join(key)}]" for key in keys)),
-        weights @ _true_coefficients(fit, sample),
-        weights @ record.estimates,
-        np.sqrt(np.maximum(np.einsum("ij,ij->i", weights @ record.covariance, weights), 0)),
-        quantile(0.05, record.freedom),
+        averages = np.vstack([averages, averages.reshape(-1, categories, len(estimates.names)).mean(axis=1)])
+    weights = np.vstack([np.eye(len(estimates.names)), averages])
+    return ScoredFit(
+        (*estimates.names, *(f"average[{', '.join(key)}]" for key in keys)),
+        weights @ _true_coefficients(fit, drawn),
+        weights @ estimates.psi,
+        errors_of(weights, estimates.covariance),
+        quantile(0.05, estimates.df),
     )
 
 
-def _true_coefficients(fit: Fit, sample: Sample) -> Floats:
+def _true_coefficients(fit: Analysis, drawn: DrawnStudy) -> Floats:
     """In the fit's own columns, whose knots and levels come from the data."""
-    record, evidence = fit._record, fit._data("check()")
-    effect, parts = evidence.root.equation.effect, sample.at("effect", evidence.study.visits).swapaxes(0, 1)
+    estimates, state = fit.estimates, fit.state("check()")
+    effect, parts = state.root.moments.blip, drawn.at("effect", state.sample.visits).swapaxes(0, 1)
     if parts.shape[2] != 2 * len(effect.places):
         raise EstimationError("a level of the treatment was never drawn. Merge rare levels.")
-    buying, amount = (effect_spanned(effect, part) for part in np.split(parts, 2, axis=2))
-    if record.view == "margins":
+    buying, amount = (blip_spanned(effect, part) for part in np.split(parts, 2, axis=2))
+    if estimates.view == "margins":
         return np.concatenate([buying, amount])
-    if record.view == "per visit":
+    if estimates.view == "per visit":
         return buying + amount
-    cox = evidence.learned["visit"].fits[0]
+    cox = state.nuisances["visit"].fits[0][0]
     assert isinstance(cox, CoxFit)
-    matrix, names = cox.risk_set.visits.matrix(), cox.risk_set.layout.names
-    slopes = spanned(matrix - matrix.mean(axis=0), sample.at("visit", evidence.study.visits))
-    places = [names.index(name.removeprefix("visit:")) for name in record.names[effect.size :]]
+    matrix, names = state.nuisances["visit"].inputs[0].matrix(), cox.risk_set.layout.names
+    slopes = spanned(matrix - matrix.mean(axis=0), drawn.at("visit", state.sample.visits))
+    places = [names.index(name.removeprefix("visit:")) for name in estimates.names[effect.size :]]
     return np.concatenate([buying + amount, slopes[places]])
 
 
-def _tracking(evidence: Evidence, sample: Sample) -> dict[str, float]:
+def _tracking(state: FitState, drawn: DrawnStudy) -> dict[str, float]:
     """Roles whose true values do not vary are left out. Weights count within periods, as time may be absorbed."""
-    visits, found = evidence.study.visits, {}
-    for role, learned in evidence.learned.items():
-        true, groups = sample.at(role, visits).T, 0 * visits.period
+    visits, found = state.sample.visits, {}
+    for role, learned in state.nuisances.items():
+        true, groups = drawn.at(role, visits).T, 0 * visits.period
         if role == "visit":
             true, groups = -true[None], visits.period
         pairs = [(_centred(a, groups), _centred(b, groups)) for a, b in zip(true, learned.predictions, strict=True)]

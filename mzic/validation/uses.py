@@ -47,15 +47,15 @@ class Uses:
         uses = cls()
         for spec in specs:
             if "treat" in spec.definitions:
-                uses._read(spec, spec.definitions["treat"].body, "treat", "treat =", frozenset())
+                uses.read(spec, spec.definitions["treat"].body, "treat", "treat =", frozenset())
             else:
                 uses.names["treat"] = Use(assigns=True, current=True)
             for role, formula in spec.formulas.items():
                 for node in dict.fromkeys(node for term in formula.terms for node in term):
-                    uses._read(spec, node, None, role, frozenset())
+                    uses.read(spec, node, None, role, frozenset())
         return uses
 
-    def _read(
+    def read(
         self,
         spec: Spec,
         node: Node,
@@ -86,7 +86,7 @@ class Uses:
         if isinstance(node, Call | Chain):
             self._note_labels(spec, node, within)
         for child in node.children:
-            self._read(spec, child, within, place, inside, seen)
+            self.read(spec, child, within, place, inside, seen)
 
     def _note_labels(self, spec: Spec, node: Call | Chain, within: str | None) -> None:
         """Text that is compared with a column, or is its default or reference, is one of its labels."""

@@ -15,7 +15,7 @@ from mzic.backends.protocol import Learner
 from mzic.backends.registry import resolve
 from mzic.errors import counted
 from mzic.results.tables import quantile
-from mzic.validation.trials import BOTH_WRONG, RIGHT, SCENARIOS, Estimates, Experiment, Trial
+from mzic.validation.trials import BOTH_WRONG, RIGHT, SCENARIOS, Experiment, ScoredFit, Trial
 
 FALSE_ALARMS = 0.01
 """The most that a model within every tolerance may fail, all tests together."""
@@ -62,7 +62,7 @@ class Verdict:
             (number, scenario, term, truth, estimate - truth, error, fit.reach * error)
             for scenario in SCENARIOS
             for number, trial in enumerate(trials)
-            if isinstance(fit := trial.fits[scenario], Estimates)
+            if isinstance(fit := trial.fits[scenario], ScoredFit)
             for term, truth, estimate, error in zip(fit.terms, fit.truth, fit.estimate, fit.std_error, strict=True)
             # The effect on buying a category that is always bought is 0 by construction.
             if error != 0

@@ -14,23 +14,23 @@ def visit_table(formula, panel, **options):
 @pytest.mark.parametrize("cluster", ["time", "subject"])
 @pytest.mark.parametrize("kept", [0, 1 << 23])
 def test_spells_agree_with_the_plain_pass_over_subject_periods(cluster, kept, monkeypatch):
-    """A product inside I() cannot be factored, so it takes the plain pass, here in many small blocks."""
-    monkeypatch.setattr(spells, "BLOCK", 700)
+    """A product inside I() cannot be factored, so it takes the plain pass, here in many small batches."""
+    monkeypatch.setattr(spells, "BATCH", 700)
     monkeypatch.setattr(risk, "_KEPT", kept)
     panel, recent = small.panel(), "recent = past_count(window=6)"
     fast, plain = (
         small.model(recent, f"visit ~ treat + recent + {term}").fit(panel, cluster=cluster)
         for term in ("treat:recent", "I(treat*recent)")
     )
-    assert fast._source.learned["visit"].risk._grouping[1] is not None
-    assert plain._source.learned["visit"].risk._grouping[1] is None
+    assert small.nuisance(fast, "visit").risk._grouping[1] is not None
+    assert small.nuisance(plain, "visit").risk._grouping[1] is None
     np.testing.assert_allclose(fast.nuisances["visit"].tidy(), plain.nuisances["visit"].tidy(), atol=1e-9)
     np.testing.assert_allclose(fast.tidy(), plain.tidy(), atol=1e-9)
 
 
 @pytest.mark.parametrize("formula", ["treat*age + tier", "treat + s(gap(default=3)) + heat:age"])
 def test_derivatives_of_the_partial_likelihood(formula):
-    likelihood = small.model(f"visit ~ {formula}").fit(small.panel())._source.learned["visit"].fits[0].likelihood
+    likelihood = small.nuisance(small.model(f"visit ~ {formula}").fit(small.panel()), "visit").fits[0][0].likelihood
     point = np.random.default_rng(0).normal(0, 0.1, likelihood.task.risk.layout.width)
     here = likelihood.at(point)
     np.testing.assert_allclose(approx_fprime(point, lambda b: -likelihood.at(b).loss, 1e-6), here.score, atol=1e-2)

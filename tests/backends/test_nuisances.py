@@ -5,7 +5,7 @@ import pytest
 
 import mzic
 from mzic.backends import scikit
-from mzic.backends.folds import Folds
+from mzic.nuisances.folds import deal_folds
 from tests import small
 
 
@@ -93,12 +93,11 @@ def test_cross_fitting_the_defaults_changes_little(cluster):
 
 
 def test_folds_are_seeded_and_balanced_by_arm():
-    evidence = small.model("visit ~ age").fit(small.panel(nationwide=True))._source
-    study, clusters = evidence.study, evidence.clusters
-    first, again, other = (Folds.deal(study, clusters, 5, seed).fold for seed in (1, 1, 2))
+    task = small.nuisance(small.model("visit ~ age").fit(small.panel(nationwide=True)), "outcome").task
+    first, again, other = (deal_folds(task.sample, task.clusters, task.sample.visits, 5, seed)[1] for seed in (1, 1, 2))
     assert (first == again).all()
     assert (first != other).any()
-    treated = study.assigned[: len(first)] == 1
+    treated = task.sample.assigned[: len(first)] == 1
     assert np.ptp(np.bincount(first)) == 0
     assert np.ptp(np.bincount(first[treated], minlength=5)) <= 1
 

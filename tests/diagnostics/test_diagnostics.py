@@ -34,9 +34,9 @@ def test_treatment_that_is_certain_for_part_of_the_study():
 
 def test_weekly_treatment_clustered_by_day():
     weekly = {"treat": lambda t: t.groupby(["region", "week"]).treat.transform("first")}
-    assert 'use cluster="week"' in warnings_of(calendar=weekly)
+    assert 'Use cluster="week"' in warnings_of(calendar=weekly)
     assert "only every 4 periods" in warnings_of(calendar=weekly | {"week": 0})
-    assert "Serial" not in warnings_of(calendar=weekly, cluster="week")
+    assert "assignments" not in warnings_of(calendar=weekly, cluster="week")
 
 
 @pytest.mark.parametrize("vcov", ["jackknife", "hac"])
@@ -45,13 +45,26 @@ def test_a_treatment_that_hardly_ever_changes(vcov):
     assert "same everywhere" in warnings_of(calendar={"treat": lambda t: t.time > 20}, vcov=vcov)
 
 
-def test_a_confounder_missing_from_the_propensity():
-    assert "still differ in heat" in warnings_of("treat ~ hday", size={"periods": 100})
+def test_imbalance_is_warned_of_only_where_no_other_nuisance_makes_up_for_it():
+    assert "still differ in heat" in warnings_of("treat ~ hday", size={"periods": 100}, estimator="weighting")
+    assert "still differ in heat" in warnings_of(
+        "treat ~ hday", "outcome ~ age", "visit ~ treat + heat", size={"periods": 100}
+    )
+    assert "Imbalance" not in warnings_of("treat ~ hday", size={"periods": 100})
 
 
-def test_an_outcome_model_of_the_wrong_shape():
-    visits = {"a": lambda t: t.a * np.exp(np.cos(t.time / 6))}
-    assert "Poor calibration: for outcome[a]" in warnings_of("outcome ~ time", visits=visits, size={"subjects": 2000})
+def test_an_outcome_model_of_the_wrong_shape_matters_only_if_the_propensity_is_wrong_too():
+    study = {"visits": {"a": lambda t: t.a * np.exp(np.cos(t.time / 6))}, "size": {"subjects": 2000}}
+    assert "Poor calibration: for outcome[a]" in warnings_of("outcome ~ time", estimator="outcome", **study)
+    assert "Poor calibration" not in warnings_of("outcome ~ time", **study)
+
+
+def test_each_wild_visit_has_a_sentence_of_its_own():
+    visits, calendar, subjects = small.tables()
+    visits.loc[100, "b"] = visits.loc[200, "a"] = 1000
+    warnings = small.model("effect ~ cat").fit(small.panel_of(visits, calendar, subjects)).diagnostics().warnings
+    expected = [f"One visit, at time {visits.time[row]}, drives cat[{name}]" for row, name in ((200, "a"), (100, "b"))]
+    assert [each.split(":")[0] for each in warnings if each.startswith("One visit")] == expected
 
 
 def test_one_wild_visit_is_found():

@@ -1,64 +1,81 @@
 """The engine on bare arrays."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from attrs import evolve
 from scipy.optimize import approx_fprime
 
 from mzic import EstimationError
-from mzic.engine import influence
-from mzic.engine.effect import Effect
-from mzic.engine.equation import Equation
+from mzic.engine import per_visit
+from mzic.engine.blip import BlipDesign
+from mzic.engine.clusters import Clusters
+from mzic.engine.per_visit import PerVisit
 from mzic.engine.scales import SCALES
 from mzic.engine.solver import solve
-from mzic.engine.treatments import Arms
 from mzic.engine.variance import VARIANCES
+from mzic.fit import analysis_of
 from tests import small
 
 ROWS = 600
 
 
-def equation(scale="ratio", blocks=1):
-    """Two categories with a constant each, and one shared slope."""
+def equation(scale="ratio", exposures=1):
+    """Two categories with a constant each, and one shared slope. Each visit has a cell of its own."""
     random = np.random.default_rng(0)
     columns = np.c_[np.ones(ROWS), random.normal(size=ROWS)]
-    places = np.array([[0, 2], [1, 2]]) + 3 * np.arange(blocks)[:, None, None]
-    effect = Effect([columns, columns], places, [f"{name}{b}" for b in range(blocks) for name in ("a", "b", "slope")])
-    exposure = Arms(blocks).exposure(random.integers(blocks + 1, size=ROWS))
-    outcomes = random.gamma(2, size=(2, ROWS)) * (random.random((2, ROWS)) < 0.6)
-    residual = exposure - random.uniform(0.8, 1.2, exposure.shape) / (blocks + 1)
-    return Equation(SCALES[scale], effect, outcomes, exposure, residual, random.uniform(1, 2, ROWS), np.ones((2, ROWS)))
+    places = np.array([[0, 2], [1, 2]]) + 3 * np.arange(exposures)[:, None, None]
+    names = [f"{name}{j}" for j in range(exposures) for name in ("a", "b", "slope")]
+    exposure = 1.0 * (random.integers(exposures + 1, size=ROWS) == np.arange(1, exposures + 1)[:, None])
+    return PerVisit(
+        SCALES[scale],
+        BlipDesign([columns, columns], places, names),
+        SimpleNamespace(cell=np.arange(ROWS), spell=None),
+        outcomes=random.gamma(2, size=(2, ROWS)) * (random.random((2, ROWS)) < 0.6),
+        exposure=exposure,
+        residual=exposure - random.uniform(0.8, 1.2, exposure.shape) / (exposures + 1),
+        weights=random.uniform(1, 2, ROWS),
+        baseline=random.uniform(0.5, 1.5, (2, ROWS)),
+    )
 
 
-def plain_value(eq, psi):
+def dealt(count, labels=()):
+    return Clusters("dealt", np.arange(ROWS) % count, True, tuple(labels), np.ones(count, dtype=bool))
+
+
+def influence(vcov, root, clusters):
+    return VARIANCES[vcov].influence(root, root.scores(clusters), clusters)
+
+
+def plain_valuedef plain_value(eq, psi):
     total = np.zeros(len(psi))
-    for k, x in enumerate(eq.effect.columns):
-        shift = sum(a * (x @ psi[places[k]]) for a, places in zip(eq.exposure, eq.effect.places, strict=True))
+    for k, x in enumerate(eq.blip.columns):
+        shift = sum(a * (x @ psi[places[k]]) for a, places in zip(eq.exposure, eq.blip.places, strict=True))
         removed = eq.outcomes[k] * np.exp(-shift) if eq.scale.name == "ratio" else eq.outcomes[k] - shift
-        for residual, places in zip(eq.residual, eq.effect.places, strict=True):
+        for residual, places in zip(eq.residual, eq.blip.places, strict=True):
             total[places[k]] += x.T @ (eq.weights * residual * (removed - eq.baseline[k]))
     return total
 
 
 @pytest.mark.parametrize("scale", SCALES)
-@pytest.mark.parametrize("blocks", [1, 2])
-def test_value_slope_and_root(scale, blocks):
-    eq = equation(scale, blocks)
-    psi = np.linspace(-0.3, 0.4, eq.effect.size)
-    value, slope = eq.at(psi).value_and_slope
-    np.testing.assert_allclose(value, plain_value(eq, psi))
-    np.testing.assert_allclose(slope, -approx_fprime(psi, lambda p: plain_value(eq, p)), atol=1e-3)
+@pytest.mark.parametrize("exposures", [1, 2])
+def test_value_jacobian_and_root(scale, exposures):
+    eq = equation(scale, exposures)
+    psi = np.linspace(-0.3, 0.4, eq.blip.size)
+    np.testing.assert_allclose(eq.at(psi).value, plain_value(eq, psi))
+    np.testing.assert_allclose(eq.at(psi).jacobian, -approx_fprime(psi, lambda p: plain_value(eq, p)), atol=1e-3)
     np.testing.assert_allclose(plain_value(eq, solve(eq).psi), 0, atol=1e-9)
 
 
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize("folds", [1, 2])
-def test_a_doses_slope_follows_the_refitted_outcome_model(scale, folds):
+def test_a_doses_jacobian_follows_the_refitted_outcome_model(scale, folds):
     changes = "treat = dose(heat)", "treat ~ hday", "visit ~ age", "outcome ~ s(age, k=5) + male + week"
-    root = small.model(*changes, scale=scale).fit(small.panel(subjects=80), folds=folds)._source.root
-    numeric = -approx_fprime(root.psi, lambda psi: root.equation.at(psi).value_and_slope[0], 1e-5)
-    np.testing.assert_allclose(root.value_and_slope[1], numeric, atol=1e-4 * np.abs(numeric).max())
-    np.testing.assert_allclose(root.value_and_slope[0], 0, atol=1e-8 * np.abs(numeric).max())
+    root = analysis_of(small.model(*changes, scale=scale).fit(small.panel(subjects=80), folds=folds)).source.root
+    numeric = -approx_fprime(root.psi, lambda psi: root.moments.at(psi).value, 1e-5)
+    np.testing.assert_allclose(root.jacobian, numeric, atol=1e-4 * np.abs(numeric).max())
+    np.testing.assert_allclose(root.value, 0, atol=1e-8 * np.abs(numeric).max())
 
 
 @pytest.mark.parametrize("log_ratio", [-12, 12])
@@ -68,14 +85,14 @@ def test_a_root_far_from_zero(log_ratio):
     np.testing.assert_allclose(solve(moved).psi - solve(eq).psi, [log_ratio, log_ratio, 0], atol=1e-9)
 
 
-@pytest.mark.parametrize("blocks", [1, 2])
+@pytest.mark.parametrize("exposures", [1, 2])
 @pytest.mark.parametrize("at_once", [1 << 22, 100])
-def test_the_jackknife_leaves_each_cluster_out(blocks, at_once, monkeypatch):
+def test_the_jackknife_leaves_each_cluster_out(exposures, at_once, monkeypatch):
     """On the difference scale the equation is linear, so its one Newton step is the whole refit."""
-    monkeypatch.setattr(influence, "_NUMBERS_AT_ONCE", at_once)
-    eq, cluster = equation("difference", blocks), np.arange(ROWS) % 25
+    monkeypatch.setattr(per_visit, "_NUMBERS_AT_ONCE", at_once)
+    eq, cluster = equation("difference", exposures), np.arange(ROWS) % 25
     root = solve(eq)
-    found = VARIANCES["jackknife"].influence(root, influence.cluster_sums(root, cluster, 25, {}), cluster, [""] * 25)
+    found = influence("jackknife", root, dealt(25))
     refits = [solve(evolve(eq, weights=eq.weights * (cluster != g))).psi for g in range(25)]
     np.testing.assert_allclose(found, root.psi - refits, atol=1e-10)
 
@@ -84,9 +101,9 @@ def test_the_jackknife_leaves_each_cluster_out(blocks, at_once, monkeypatch):
 def test_a_term_that_rests_on_one_cluster_is_named(vcov):
     eq, cluster = equation(), np.arange(ROWS) % 5
     columns = np.c_[np.ones(ROWS), cluster == 3]
-    root = solve(evolve(eq, effect=evolve(eq.effect, columns=[columns, columns])))
+    root = solve(evolve(eq, blip=evolve(eq.blip, columns=[columns, columns])))
     with pytest.raises(EstimationError, match=r"variance of slope0.*cluster d"):
-        VARIANCES[vcov].influence(root, influence.cluster_sums(root, cluster, 5, {}), cluster, "abcde")
+        influence(vcov, root, dealt(5, "abcde"))
 
 
 def test_no_root_names_the_term():

@@ -5,7 +5,7 @@ import pytest
 
 import mzic
 from mzic.formula.spec import parse
-from mzic.sample.sample import Study
+from mzic.sample.sample import Sample
 from tests import small
 
 
@@ -15,7 +15,7 @@ def tables():
 
 
 def values(tables, expression, *definitions):
-    study = Study.of(parse(f"x = {expression}", *definitions), small.panel_of(*tables)._data)
+    study = Sample.of(parse(f"x = {expression}", *definitions), small.panel_of(*tables)._data)
     return study.visits.read(study.bound.named("x", "x"))[:, 0]
 
 

@@ -6,9 +6,9 @@ from scipy.optimize import minimize
 
 import mzic
 from mzic.backends.cox import Cox, CoxFit
-from mzic.backends.newton import Solution
+from mzic.backends.newton import Optimum
 from mzic.engine.scales import Ratio
-from mzic.engine.treatments import Arms
+from mzic.engine.treatments import Treatment
 from mzic.sample import history
 from mzic.testing import assert_doubly_robust
 from tests.properties.population import Population
@@ -20,16 +20,16 @@ WORLD = {"seed": 0, "subjects": 480, "periods": 60, "categories": 1, "visit_rate
 
 def weights_not_inverted(patch):
     predict = CoxFit.predict
-    patch.setattr(CoxFit, "predict", lambda self: -predict(self))
+    patch.setattr(CoxFit, "predict", lambda self, task: -predict(self, task))
 
 
 def sign_of_the_blip_flipped(patch):
-    patch.setattr(Ratio, "remove", lambda _, outcome, effect: outcome * np.exp(effect))
-    patch.setattr(Ratio, "slope", lambda _, removed: -removed)
+    patch.setattr(Ratio, "blip_down", lambda _, outcome, effect: outcome * np.exp(effect))
+    patch.setattr(Ratio, "derivative", lambda _, blipped: -blipped)
 
 
 def h_fitted_on_treated_visits(patch):
-    patch.setattr(Arms, "reference", lambda _, treatment: treatment != 0)
+    patch.setattr(Treatment, "reference", lambda _, treatment: treatment != 0)
 
 
 def history_includes_today(patch):
@@ -41,7 +41,7 @@ def efron_ties(patch, shrink=1):
     """The j-th of a period's d visits sees a risk set without j/d of those d. With `shrink=0` this is Breslow's."""
 
     def solve(_, task, free, evaluate, first):
-        ((inputs, visited),) = task.risk.blocks()
+        ((inputs, visited),) = task.risk.batches()
         columns, period = inputs.matrix()[:, free], inputs.rows.period
         counts, when = np.bincount(period, visited), np.sort(period[visited])
         gone = shrink * (np.arange(len(when)) - np.searchsorted(when, when)) / counts[when]
@@ -55,7 +55,7 @@ def efron_ties(patch, shrink=1):
             )
 
         found = minimize(loss, np.zeros(free.sum()), jac=True).x if free.any() else np.zeros(0)
-        return Solution(found, evaluate(found).information, np.empty(0), True)
+        return Optimum(found, evaluate(found).information, np.empty(0), True)
 
     patch.setattr(Cox, "solve", solve)
 

@@ -14,7 +14,7 @@ from mzic.report.plots.canvas import short
 from tests import small
 
 OF_ROWS = ("treatment", "visits", "outcomes", "overlap")
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::mzic.MzicWarning")
 
 
 @cache

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import mzic
-from mzic.report.reading import change, reading, stands_out
+from mzic.fit import analysis_of
+from mzic.report.plain_words import change, reading, stands_out
 from tests import small
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::mzic.MzicWarning")
@@ -30,7 +31,7 @@ class Report:
 
 
 def words(fit):
-    return "\n".join(each if isinstance(each, str) else "\n".join(each) for each in reading(fit))
+    return "\n".join(each if isinstance(each, str) else "\n".join(each) for each in reading(analysis_of(fit).estimates))
 
 
 def test_the_page_has_every_part_and_needs_no_other_file(tmp_path):

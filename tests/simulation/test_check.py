@@ -9,11 +9,11 @@ import pytest
 from attrs import evolve
 
 import mzic
-from mzic.options import Options
+from mzic.estimation.options import Options
 from mzic.validation.export import invented_world
 from mzic.validation.invention import Recipe
-from mzic.validation.stage import Stage
-from mzic.validation.trials import SCENARIOS, Estimates, Experiment, Trial
+from mzic.validation.simulator import Simulator
+from mzic.validation.trials import SCENARIOS, Experiment, ScoredFit, Trial
 from mzic.validation.verdict import Verdict
 from tests import small
 
@@ -186,7 +186,7 @@ def test_feedback_stays_within_bounds(scale):
         "effect ~ cat + last(y)",
         scale=scale,
     )
-    assert Stage.invented(model, None, SMALL, None).sample(0).capped < 1e-3
+    assert Simulator.invented(model, None, SMALL, None).sample(0).capped < 1e-3
 
 
 @pytest.mark.parametrize("treat", ["", "treat = dose(chance + treat)", "treat = levels(treat + treat*hday)"])
@@ -211,16 +211,16 @@ def test_a_panel_keeps_the_unit_at_which_it_was_treated(unit):
     visits, calendar, subjects = small.tables()
     calendar[["treat", "heat"]] = calendar.groupby(unit)[["treat", "heat"]].transform("first")
     panel = small.panel_of(visits, calendar, subjects)
-    stage = Stage.like(panel, small.model("treat ~ heat"), None, 0, "week")
-    drawn = calendar.assign(treat=stage.sample(0).data.calendar.values("treat"))
+    simulator = Simulator.like(panel, small.model("treat ~ heat"), None, 0, ("week",))
+    drawn = calendar.assign(treat=simulator.draw(0).data.calendar.values("treat"))
     assert (drawn.groupby(unit)["treat"].nunique() == 1).all() and (drawn["treat"] != calendar["treat"]).any()
     np.testing.assert_array_equal(panel._data.calendar.values("treat"), calendar["treat"])
 
 
 def test_fitted_feedback_that_runs_away_is_damped():
     world = mzic.simulate.paper()
-    stage = Stage.like(world.panel, world.model, None, 0, None)
-    assert stage.halvings > 0 and stage.sample(0).capped < 1e-3
+    simulator = Simulator.like(world.panel, world.model, None, 0, ())
+    assert simulator.halvings > 0 and simulator.draw(0).capped < 1e-3
 
 
 def shortfalls(seed, bias=0.0, error=1.0, failed=0):
@@ -228,7 +228,7 @@ def shortfalls(seed, bias=0.0, error=1.0, failed=0):
     random, names = np.random.default_rng(seed), tuple(map(str, range(20)))
 
     def fit():
-        return Estimates(names, np.zeros(20), random.normal(np.eye(20)[0] * bias), np.full(20, error), 1.96)
+        return ScoredFit(names, np.zeros(20), random.normal(np.eye(20)[0] * bias), np.full(20, error), 1.96)
 
     trials = [Trial({each: fit() for each in SCENARIOS}, {}, 1, 0) for _ in range(100)]
     trials[:failed] = [evolve(each, fits=dict.fromkeys(SCENARIOS, "no root")) for each in trials[:failed]]

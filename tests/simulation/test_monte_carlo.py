@@ -7,7 +7,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import mzic
-from mzic.backends import nuisances
+from mzic.nuisances.base import NuisanceTask
 from mzic.simulate.paper_world import WRONG
 
 world = partial(mzic.simulate.paper, "P1", 100, 40)
@@ -88,8 +88,8 @@ def test_more_replicates_extend_a_run_and_another_seed_does_not():
 
 
 def test_cells_share_their_nuisance_fits(monkeypatch):
-    roles, blame = [], nuisances.Plan.blame
-    monkeypatch.setattr(nuisances.Plan, "blame", lambda plan: roles.append(plan.role) or blame(plan))
+    roles, blame = [], NuisanceTask.blame
+    monkeypatch.setattr(NuisanceTask, "blame", lambda task: roles.append(task.role) or blame(task))
     run(world, MODELS, **CELLS)
     assert pd.Series(roles).value_counts().to_dict() == {"treat": 2 * 2, "visit": 2, "outcome": 2 * 4}
 
@@ -97,8 +97,7 @@ def test_cells_share_their_nuisance_fits(monkeypatch):
 def test_fit_options_reach_the_fit():
     rows = run(world, cluster="subject").estimates.groupby("seed").first()
     study = world(seed=rows.index[0])
-    with pytest.warns(mzic.MzicWarning):
-        assert rows["std_error"].iloc[0] == study.model.fit(study.panel, cluster="subject").se.iloc[0]
+    assert rows["std_error"].iloc[0] == study.model.fit(study.panel, cluster="subject").se.iloc[0]
 
 
 def never_bought_in_odd_seeds(seed):

@@ -1,17 +1,16 @@
 """Effects along something, in a panel for each category: a modifier, a constant or hidden confounding."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mzic.errors import SpecError, suggestion
+from mzic.errors import SpecError, choice, suggestion
 from mzic.formula.factors import label
-from mzic.options import choice
 from mzic.report.plots.canvas import GREY, canvas, colour, finished, legend, marker, short
-from mzic.report.plots.estimates import (
+from mzic.report.plots.effect_axes import (
     Categories,
     chosen,
     drawable,
@@ -21,19 +20,15 @@ from mzic.report.plots.estimates import (
     measure,
     series,
 )
-from mzic.results.effects import modifiers
-from mzic.results.ranges import levels_of
-from mzic.results.summary import title
-
-if TYPE_CHECKING:
-    from mzic.fit import Fit
-    from mzic.results.sensitivity import Sensitivity
+from mzic.report.summary import title
+from mzic.results.effects import effects_table, levels_of, modifiers, range_of
+from mzic.results.estimates import Estimates
 
 MOST_PANELS = 60
 
 
 def effect(
-    fit: "Fit",
+    estimates: Estimates,
     *,
     modifier: str | None = None,
     values: Iterable[Any] | None = None,
@@ -41,8 +36,7 @@ def effect(
     level: float = 0.95,
     categories: Categories = None,
 ) -> Figure:
-    record = fit._record
-    known = modifiers(record)
+    known = modifiers(estimates)
     if not known:
         raise SpecError('plot("effect") needs a modifier, and `effect ~` has none. Add one, or try "forest".')
     if modifier is None:
@@ -52,28 +46,27 @@ def effect(
     choice("modifier", modifier, known)
     variable = known[modifier]
     if values is None:
-        seen = fit._range(modifier)
+        seen = range_of(estimates, modifier)
         values = seen if variable.labels is None else [label(variable, each) for each in seen]
     points = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
     if not isinstance(at, Mapping | None):
         raise SpecError('at= maps other modifiers to values, as in at={"hday": 1}.')
-    table = fit.effects({**(at or {}), modifier: points}, level=level)
-    discrete = len(points) <= 2 or bool(levels_of(record, modifier)) or variable.labels is not None
-    figure, cut = _panels(table, modifier, chosen(record.categories, categories), "levels" if discrete else "band")
-    figure.supylabel(_upright(measure(record), figure), fontsize=10)
+    table = effects_table(estimates, {**(at or {}), modifier: points}, level=level)
+    discrete = len(points) <= 2 or bool(levels_of(estimates, modifier)) or variable.labels is not None
+    figure, cut = _panels(table, modifier, chosen(estimates.categories, categories), "levels" if discrete else "band")
+    figure.supylabel(_upright(measure(estimates), figure), fontsize=10)
     fixed = [key_label(name, value) for name, value in (at or {}).items() if name not in table.index.names]
     where = f" at {', '.join(fixed)}" * bool(fixed)
     others = "\nAveraged over the other modifiers" * (len(known) > 1 + len(at or {}))
-    return finished(figure, f"{title(record)} by {modifier}{where}, {intervals(table, level)}{others}{cut}")
+    return finished(figure, f"{title(estimates)} by {modifier}{where}, {intervals(table, level)}{others}{cut}")
 
 
-def sensitivity_plot(sensitivity: "Sensitivity") -> Figure:
-    record, table = sensitivity._fit._record, sensitivity.table
-    figure, cut = _panels(table, "strength", record.categories, "band")
+def sensitivity_plot(estimates: Estimates, table: pd.DataFrame) -> Figure:
+    figure, cut = _panels(table, "strength", estimates.categories, "band")
     for axes in figure.axes:
         axes.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
-    meaning = f"Strength is the {'log ratio' if record.ratios else 'difference'} that confounding alone would produce"
-    figure.supylabel(_upright(measure(record), figure), fontsize=10)
+    meaning = f"Strength is the {estimates.scale.coefficient} that confounding alone would produce"
+    figure.supylabel(_upright(measure(estimates), figure), fontsize=10)
     return finished(figure, f"The effect that is left under hidden confounding, {intervals(table)}\n{meaning}{cut}")
 
 

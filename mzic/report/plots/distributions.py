@@ -1,7 +1,5 @@
 """How outcomes, propensities and weights are spread."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
@@ -9,9 +7,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from mzic.arrays import Bools, Floats
-from mzic.backends.nuisances import Propensity
-from mzic.diagnostics.assignments import rows_name
+from mzic.diagnostics.treatment_history import rows_name
 from mzic.errors import SpecError
+from mzic.estimation.state import FitState
+from mzic.nuisances.propensity import Propensity
 from mzic.report.plots.canvas import (
     GREY,
     canvas,
@@ -24,26 +23,22 @@ from mzic.report.plots.canvas import (
     row_height,
     short,
 )
-from mzic.report.plots.estimates import Categories, chosen
-from mzic.report.plots.timelines import arm_labels
-from mzic.sample.sample import Study
-
-if TYPE_CHECKING:
-    from mzic.fit import Fit
+from mzic.report.plots.effect_axes import Categories, chosen
+from mzic.sample.sample import Sample
 
 _BINS = 40
 
 
-def outcomes(fit: "Fit", *, categories: Categories = None) -> Figure:
-    study = fit._data('plot("outcomes")').study
-    names, groups = chosen(study.data.categories, categories), _groups(study)
+def outcomes(state: FitState, *, categories: Categories = None) -> Figure:
+    sample = state.sample
+    names, groups = chosen(sample.data.categories, categories), _groups(sample)
     labels = [short(name) for name in names]
     height = max(row_height(labels), 0.12 * len(groups) + 0.14)
     figure = canvas(7 + 0.06 * min(max(map(len, labels)), 34), 1.5 + height * len(names))
     zeros, amounts = figure.subplots(1, 2, width_ratios=(2, 3))
     entries, ends = [], []
     for number, (label, inside) in enumerate(groups.items()):
-        found = np.array([_spread(study.outcomes[study.data.categories.index(name)][inside]) for name in names]).T
+        found = np.array([_spread(sample.outcomes[sample.data.categories.index(name)][inside]) for name in names]).T
         rows = np.arange(len(names)) + (number + 1.5) / (len(groups) + 2) - 0.5
         ink = colour(number - 1) if number else GREY
         entries.append((zeros.plot(found[0], rows, marker(number), color=ink, markersize=4.5, clip_on=False)[0], label))
@@ -64,11 +59,11 @@ def outcomes(fit: "Fit", *, categories: Categories = None) -> Figure:
     return finished(figure, "Outcomes as they were seen, with no adjustment or weights")
 
 
-def _groups(study: Study) -> dict[str, Bools]:
-    if study.bound.kind != "dose":
-        return {label: study.treatment == arm for arm, label in enumerate(arm_labels(study))}
-    middle = study.treatment.mean()
-    return {f"dose up to {middle:z.3g}": study.treatment <= middle, "higher dose": study.treatment > middle}
+def _groups(sample: Sample) -> dict[str, Bools]:
+    if not sample.bound.kind.continuous:
+        return {label: sample.received == arm for arm, label in enumerate(sample.treatment.titles)}
+    middle = sample.received.mean()
+    return {f"dose up to {middle:z.3g}": sample.received <= middle, "higher dose": sample.received > middle}
 
 
 def _spread(values: Floats) -> list[float]:
@@ -83,10 +78,9 @@ def _log_axis(axes: Axes, low: float, high: float) -> None:
     log_ticks(axes.xaxis, low / margin, high * margin, 7)
 
 
-def overlap(fit: "Fit") -> Figure:
-    evidence = fit._data('plot("overlap")')
-    study, propensity = evidence.study, evidence.learned.get("treat")
-    weights = evidence.root.equation.weights
+def overlap(state: FitState) -> Figure:
+    sample, propensity = state.sample, state.nuisances.get("treat")
+    weights = state.root.moments.weights
     weights = weights[weights > 0] / weights.mean()
     chances = propensity.assigned.T if isinstance(propensity, Propensity) else np.empty((0, 0))
     weighted = bool(np.ptp(weights) > 1e-9)
@@ -97,33 +91,33 @@ def overlap(fit: "Fit") -> Figure:
     figure = canvas(max(3.9 * across, 5), 0.4 + 2.9 * down)
     panels = [figure.add_subplot(down, across, place + 1) for place in range(count)]
     for arm, (axes, chance) in enumerate(zip(panels, chances, strict=False), 1):
-        if study.bound.kind == "dose":
+        if sample.bound.kind.continuous:
             blues = LinearSegmentedColormap.from_list("blues", ["#b5d6ea", "#00304d"])
-            axes.hexbin(chance, study.assigned, gridsize=_BINS, mincnt=1, cmap=blues, linewidths=0.2)
+            axes.hexbin(chance, sample.assigned, gridsize=_BINS, mincnt=1, cmap=blues, linewidths=0.2)
             axes.axline((chance.mean(), chance.mean()), slope=1, color=GREY, linewidth=0.8)
             axes.set(xlabel="Expected dose", ylabel="Dose")
-            axes.set_title(f"Darker is more {rows_name(study)}", fontsize=10)
+            axes.set_title(f"Darker is more {rows_name(sample)}", fontsize=10)
         else:
-            _mirrored(axes, study, chance, arm)
-            axes.set_ylabel(f"Share of each arm's {rows_name(study)}", fontsize=9)
+            _mirrored(axes, sample, chance, arm)
+            axes.set_ylabel(f"Share of each arm's {rows_name(sample)}", fontsize=9)
     if weighted:
         _weights(panels[-1], weights)
     return finished(figure, " and ".join(["overlap"] * bool(len(chances)) + ["weights"] * weighted).capitalize())
 
 
-def _mirrored(axes: Axes, study: Study, chance: Floats, arm: int) -> None:
+def _mirrored(axes: Axes, sample: Sample, chance: Floats, arm: int) -> None:
     """This arm above the line, and the reference below."""
-    edges, labels = np.linspace(0, 1, _BINS + 1), [short(label, 30, 1) for label in arm_labels(study)]
+    edges, labels = np.linspace(0, 1, _BINS + 1), [short(label, 30, 1) for label in sample.treatment.titles]
     for each, sign, ink in ((arm, 1, colour(arm - 1)), (0, -1, GREY)):
-        inside = study.assigned == each
-        counts = np.histogram(chance[inside], edges, weights=study.assignments[1][inside])[0]
+        inside = sample.assigned == each
+        counts = np.histogram(chance[inside], edges, weights=sample.assignments[1][inside])[0]
         axes.stairs(sign * counts / (counts.sum() or 1), edges, fill=True, color=ink)
         axes.text(0.5, 0.5 + 0.45 * sign, labels[each], color=ink, ha="center", va="center", transform=axes.transAxes)
     axes.use_sticky_edges = False
     axes.margins(0.01, 0.15)
     axes.yaxis.set_major_formatter(lambda share, _: f"{abs(share):.0%}")
     axes.locator_params("y", steps=[1, 2, 5, 10], nbins=7)
-    axes.set_xlabel("Chance of treatment" if study.bound.kind == "binary" else f"Chance of {labels[arm]}")
+    axes.set_xlabel(f"Chance of {labels[arm]}" if sample.treatment.keys[0] else "Chance of treatment")
 
 
 def _weights(axes: Axes, weights: Floats) -> None:

@@ -1,14 +1,14 @@
 """Each category's effect and interval."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from mzic.report.plots.canvas import canvas, colour, finished, label_rows, legend, marker, row_height, short
-from mzic.report.plots.estimates import (
+from mzic.report.plots.effect_axes import (
     Categories,
     chosen,
     drawable,
@@ -18,14 +18,13 @@ from mzic.report.plots.estimates import (
     measure,
     series,
 )
-from mzic.results.summary import title
-
-if TYPE_CHECKING:
-    from mzic.fit import Fit
+from mzic.report.summary import title
+from mzic.results.effects import effects_table
+from mzic.results.estimates import Estimates
 
 
 def forest(
-    fit: "Fit",
+    estimates: Estimates,
     *,
     at: Mapping[str, Any] | None = None,
     by: str | Sequence[str] | None = None,
@@ -33,8 +32,10 @@ def forest(
     adjust: str | None = None,
     categories: Categories = None,
 ) -> Figure:
-    record = fit._record
-    names, table = pd.Index(chosen(record.categories, categories)), fit.effects(at, by, level=level, adjust=adjust)
+    names, table = (
+        pd.Index(chosen(estimates.categories, categories)),
+        effects_table(estimates, at, by, level=level, adjust=adjust),
+    )
     table = table[table.index.get_level_values("category").isin(names)]
     pieces, labels = list(series(table, ["category"])), [short(name) for name in names]
     height = max(row_height(labels), 0.12 * len(pieces) + 0.14)
@@ -49,10 +50,10 @@ def forest(
         axes.axhspan(row - 0.5, row + 0.5, color="#f4f4f4", linewidth=0, zorder=0)
     effect_axis(axes, "x", table, 8)
     label_rows(axes, labels)
-    axes.set_xlabel(measure(record) + " (log scale)" * record.ratios)
+    axes.set_xlabel(measure(estimates) + " (log scale)" * estimates.scale.logarithmic)
     if pieces[0][0]:
         legend(figure, entries)
     fixed = [key_label(name, value) for name, value in (at or {}).items() if name not in table.index.names]
     together = f" that hold together ({adjust})" * bool(adjust and table["conf_low"].notna().any())
     where = f" at {', '.join(fixed)}" * bool(fixed)
-    return finished(figure, f"{title(record)}{where}, {intervals(table, level)}{together}")
+    return finished(figure, f"{title(estimates)}{where}, {intervals(table, level)}{together}")

@@ -1,7 +1,5 @@
 """Each coefficient over its standard error: the categories' own on the left, the shared ones on the right."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -12,29 +10,26 @@ from matplotlib.image import AxesImage
 from mzic.arrays import Bools, Floats, Ints
 from mzic.errors import SpecError
 from mzic.report.plots.canvas import FAINT, SMALL, canvas, finished, label_rows, row_height, short
-from mzic.report.plots.estimates import Categories, chosen
-from mzic.results.record import Record
-
-if TYPE_CHECKING:
-    from mzic.fit import Fit
+from mzic.report.plots.effect_axes import Categories, chosen
+from mzic.results.estimates import Estimates
 
 _REACH = 5
 """The same colour means the same in every fit, so a table of noise stays pale."""
 _MOST_NUMBERS = 600
 
 
-def heatmap(fit: "Fit", *, categories: Categories = None) -> Figure:
-    record, table = fit._record, fit.tidy(adjust="bonferroni")
+def heatmap(estimates: Estimates, *, categories: Categories = None) -> Figure:
+    table = estimates.tidy(adjust="bonferroni")
     if table["statistic"].isna().all():
         raise SpecError('plot("heatmap") needs standard errors, and this fit has none: see its notes. Try "forest".')
     scores, marked = table["statistic"].to_numpy(), table["p_value"].to_numpy() < 0.05
-    names = chosen(record.categories, categories)
-    columns, own = _own_terms(record)
+    names = chosen(estimates.categories, categories)
+    columns, own = _own_terms(estimates)
     shared = np.setdiff1d(np.arange(len(scores)), own)
-    own = own[[record.categories.index(name) for name in names]]
+    own = own[[estimates.categories.index(name) for name in names]]
     sides = [
         (own, [short(name) for name in names], columns, "By category"),
-        (shared[:, None], [short(record.names[j]) for j in shared], [""], "Shared" * bool(own.size)),
+        (shared[:, None], [short(estimates.names[j]) for j in shared], [""], "Shared" * bool(own.size)),
     ]
     sides = [side for side in sides if side[0].size]
     rows, widths = max(len(side[1]) for side in sides), [len(side[2]) for side in sides]
@@ -60,12 +55,12 @@ def heatmap(fit: "Fit", *, categories: Categories = None) -> Figure:
     return finished(figure, "Coefficients over their standard errors")
 
 
-def _own_terms(record: Record) -> tuple[list[str], Ints]:
+def _own_terms(estimates: Estimates) -> tuple[list[str], Ints]:
     """The terms that each category has its own of, and their places among the coefficients."""
-    layout, labels, places = record.layouts["effect"], [], []
+    layout, labels, places = estimates.layouts["effect"], [], []
     own = layout.each_column(lambda block: block.by_category)
     terms = [name or "constant" for block in layout.blocks if block.by_category for name in block.names]
-    for quantity in record.quantities:
+    for quantity in estimates.quantities:
         if [addend.formula for addend in quantity.addends] == ["effect"]:
             keys = [key for key in quantity.keys.values() if key != "per visit"]
             labels += ["\n".join(short(line, 30, 1) for line in (*keys, term)) for term in terms]

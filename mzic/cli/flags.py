@@ -1,0 +1,108 @@
+"""From flags to the model, the panel and the options of a fit."""
+
+from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from mzic.cli.messages import Messages
+from mzic.engine.scales import SCALES
+from mzic.errors import SpecError
+from mzic.estimation.options import Options
+from mzic.formula.spec import parse, read_text
+from mzic.io.paths import files_of
+from mzic.model import Model
+from mzic.panel.panel import Panel
+
+Value = TypeVar("Value")
+
+FILES = ("visits", "calendar", "subjects", "table")
+_OF_A_LOG = ("visits", "calendar", "subjects", "category", "amount", "entry", "exit")
+_OF_A_TABLE = ("visited", "weights")
+_OF_BOTH = ("outcomes", "subject", "time", "region", "decimal", "encoding", "timezone")
+
+
+def given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Those that were set. The rest keep the library's defaults."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def by_name(flag: str, pairs: Iterable[tuple[str, Value]] | None) -> dict[str, Value]:
+    found: dict[str, Value] = {}
+    for name, value in pairs or ():
+        if name in found:
+            raise SpecError(f"{flag} is given twice for {name}. Give it once.")
+        found[name] = value
+    return found
+
+
+def model_of(arguments: Namespace) -> Model:
+    if arguments.view and not SCALES[arguments.scale].logarithmic:
+        flag = arguments.view.replace("_", "-")
+        raise SpecError(f"--{flag} cannot be combined with --scale difference: only a ratio splits into factors.")
+    text = read_text(Path(arguments.spec))
+    try:
+        parse(text)
+    except SpecError as error:
+        raise SpecError(f"{arguments.spec}, {error}") from None
+    return Model(text, learners=by_name("--learner", arguments.learner), scale=arguments.scale)
+
+
+def fit_options(arguments: Namespace) -> dict[str, Any]:
+    options = given(arguments, "estimator", "cluster", "vcov", "folds", "seed")
+    Options.of(options)
+    return options
+
+
+def panel_of(arguments: Namespace, messages: Messages) -> Panel:
+    options = given(arguments, *_OF_BOTH)
+    options["dayfirst"] = arguments.dayfirst and arguments.dayfirst == "true"
+    options["sheet"] = _sheets(arguments.sheet or [])
+    log, table = given(arguments, *_OF_A_LOG), given(arguments, *_OF_A_TABLE)
+    if arguments.table is not None:
+        if log:
+            raise SpecError(f"--{next(iter(log))} cannot be combined with --table, which holds the whole study.")
+        if "outcomes" not in options:
+            raise SpecError("--table needs --outcomes, with one column for each category: --outcomes a,b,c.")
+        panel = Panel.from_periods(arguments.table, **table, **options)
+    else:
+        if "visits" not in log or "calendar" not in log:
+            raise SpecError("give both --visits and --calendar, or else one --table of subjects and periods.")
+        if table:
+            raise SpecError(f"--{next(iter(table))} names a column of --table, and cannot be combined with --visits.")
+        if ("category" in log) != ("amount" in log) or not ("category" in log or "outcomes" in options):
+            raise SpecError("give either --outcomes a,b,c, or both --category and --amount for a log of line items.")
+        if "subjects" not in log and ("entry" in log or "exit" in log):
+            raise SpecError("--entry and --exit name columns of --subjects. Give that table, or leave them out.")
+        if "category" in log and "outcomes" in options:
+            options["outcomes"] = _groups(options["outcomes"])
+        panel = Panel(**log, **options)
+    # Said now, since they often explain an error in the fit.
+    messages.say_all("note", panel.notes)
+    return panel
+
+
+def input_files(arguments: Namespace) -> list[Path]:
+    """Every file that the tables' flags name, through patterns and folders too."""
+    return [file.path for title, source in given(arguments, *FILES).items() for file in files_of(source, title)]
+
+
+def _groups(texts: list[str]) -> dict[str, list[str]]:
+    """`meals=food` puts the category food into the outcome meals. A name alone is a category by itself."""
+    groups: dict[str, list[str]] = {}
+    for text in texts:
+        name, equals, member = map(str.strip, text.partition("="))
+        # Bands such as <=5 and >=65 are names.
+        grouped = equals and name and not name.endswith(("<", ">"))
+        groups.setdefault(name if grouped else text, []).append(member if grouped else text)
+    return groups
+
+
+def _sheets(texts: list[str]) -> dict[str, str]:
+    """A name without a table is for every table that has no sheet of its own."""
+    splits = ((text, *text.partition("=")) for text in texts)
+    pairs = (
+        (table, name) if equals and table in FILES else ("all tables", text) for text, table, equals, name in splits
+    )
+    named = by_name("--sheet", pairs)
+    return {table: name for table in FILES if (name := named.get(table, named.get("all tables")))}

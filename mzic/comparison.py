@@ -1,0 +1,41 @@
+"""Several fits side by side."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mzic.errors import SpecError
+from mzic.fit import Fit, analysis_of
+from mzic.parallel import one_thread
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
+    """One column a fit. The rows are each nuisance's held-out loss, then the estimates and their errors.
+
+    The losses come from fitting each nuisance again on the same five folds of clusters. Lower is better.
+    """
+    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits)) if isinstance(fits, Sequence) else {}
+    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+        raise SpecError('compare() takes fits by name, as in compare({"gam": first, "boosting": second}).')
+    for setting in ("scale", "cluster"):
+        if len({analysis_of(fit).estimates.settings[setting] for fit in named.values()}) > 1:
+            raise SpecError(f"the fits differ in {setting}, so their losses cannot be compared. Give them the same.")
+    states, columns = [analysis_of(fit).state("compare()") for fit in named.values()], {}
+    for (name, fit), state in zip(named.items(), states, strict=True):
+        sample, first = state.sample, states[0].sample
+        if not (np.array_equal(sample.outcomes, first.outcomes) and np.array_equal(sample.received, first.received)):
+            raise SpecError(
+                f"fit {name!r} has other visits, outcomes or treatment than the first, so their losses cannot be "
+                "compared. Fit one panel, and give history functions a default= so that no spec leaves visits out."
+            )
+        with one_thread():
+            losses = {role: nuisance.held_out_loss(state.root) for role, nuisance in state.nuisances.items()}
+        columns[name] = {
+            "held-out loss": pd.Series(losses, dtype=float),
+            "estimate": fit.coef,
+            "std_error": fit.se,
+        }
+    parts = ("held-out loss", "estimate", "std_error")
+    blocks = {part: pd.concat({name: each[part] for name, each in columns.items()}, axis=1) for part in parts}
+    return pd.concat(blocks, names=["quantity", "term"])

@@ -1,0 +1,62 @@
+"""The options of a fit, checked."""
+
+from numbers import Integral
+from typing import Any
+
+from attrs import field, fields_dict, frozen
+
+from mzic.engine.estimators import ESTIMATORS, Estimator
+from mzic.engine.variance import VARIANCES, Variance
+from mzic.errors import SpecError, choice, whole
+
+
+def _plain(value: Any) -> Any:
+    """numpy's whole numbers as Python's, and a list of names as a tuple, or as its one name."""
+    if isinstance(value, list | tuple):
+        return value[0] if len(value) == 1 else tuple(value)
+    return int(value) if isinstance(value, Integral) and not isinstance(value, bool) else value
+
+
+@frozen
+class Options:
+    """The arguments of `Model.fit` that bear on its result."""
+
+    estimator: str = "dr"
+    cluster: str | tuple[str, str] | None = field(default=None, converter=_plain)
+    vcov: str = "jackknife"
+    folds: int | None = field(default=None, converter=_plain)
+    seed: int = field(default=0, converter=_plain)
+
+    def __attrs_post_init__(self) -> None:
+        choice("estimator", self.estimator, ESTIMATORS)
+        choice("vcov", self.vcov, VARIANCES)
+        whole("seed", self.seed, 0)
+        if self.folds is not None:
+            whole("folds", self.folds, 1)
+        if not all(isinstance(name, str) for name in self.cluster_names):
+            raise SpecError(f"cluster must be a name or two, not {type(self.cluster).__name__}. Put it in a column.")
+        if isinstance(self.cluster, tuple) and not len(self.cluster) == len(set(self.cluster)) == 2:
+            raise SpecError(
+                f'two-way clusters take two different names, as in ["subject", "time"], not {self.cluster}.'
+            )
+        if len(self.cluster_names) > 1 and self.variance.ordered:
+            raise SpecError('vcov="hac" cannot be combined with two-way clusters. Use the default vcov.')
+
+    @classmethod
+    def of(cls, given: dict[str, object]) -> "Options":
+        """From the `**fit_options` of a function that fits many times."""
+        for name in given:
+            choice("the option name", name, fields_dict(cls))
+        return cls(**given)  # type: ignore[arg-type]
+
+    @property
+    def cluster_names(self) -> tuple[str, ...]:
+        return self.cluster if isinstance(self.cluster, tuple) else () if self.cluster is None else (self.cluster,)
+
+    @property
+    def method(self) -> Estimator:
+        return ESTIMATORS[self.estimator]
+
+    @property
+    def variance(self) -> Variance:
+        return VARIANCES[self.vcov]

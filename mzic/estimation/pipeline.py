@@ -1,0 +1,114 @@
+"""One fit, from a question and data to estimates."""
+
+from collections.abc import Mapping
+
+from attrs import evolve, field, frozen
+
+from mzic.engine.blip import BlipDesign
+from mzic.engine.estimators import Estimator
+from mzic.engine.per_visit import PerVisit
+from mzic.engine.scales import Scale
+from mzic.engine.solver import solve
+from mzic.errors import EstimationError
+from mzic.estimation.blip_design import blip_design
+from mzic.estimation.options import Options
+from mzic.estimation.preconditions import blame_levels, check_clusters, check_outcomes, nuisances_needed
+from mzic.estimation.question import Question
+from mzic.estimation.state import FitState, Solution
+from mzic.estimation.summarise import estimates_of
+from mzic.formula.layout import Layout
+from mzic.formula.spec import Spec
+from mzic.nuisances import NUISANCES
+from mzic.nuisances.base import DEFAULT_FOLDS, NuisanceFit, NuisanceTask
+from mzic.nuisances.propensity import pooled
+from mzic.nuisances.unlearned import unlearned
+from mzic.panel.data import Data
+from mzic.progress import Progress
+from mzic.results.estimates import Estimates
+from mzic.sample.clustering import Clustering
+from mzic.sample.sample import Sample
+
+
+def estimate(question: Question, data: Data, options: Options, steps: "Steps") -> tuple[Estimates, FitState]:
+    """G-estimation, from top to bottom."""
+    # Who is at risk when, with what history and treatment; and whether they can answer the question.
+    sample = steps.sample(question.spec | question.learners_formulas, data)
+    roles = nuisances_needed(sample, options, question.learners)
+    check_outcomes(sample, question.scale)
+    layout, blip = steps.blip_design(sample)
+    clustering = steps.clustering(sample, options.cluster_names)
+    check_clusters(clustering, blip, options)
+
+    # The propensity, the intensity of visits and the outcome model, as far as the estimator uses them.
+    nuisances = {}
+    for role in roles:
+        learner = question.learners[role]
+        folds = options.folds or (DEFAULT_FOLDS if learner.overfits else 1)
+        task = NuisanceTask(role, learner, sample, question.scale, clustering.ways[0], folds, options.seed)
+        nuisances[role] = steps.nuisance(task)
+
+    # The psi at which the blipped-down outcomes no longer go with the treatment.
+    solution = steps.solution(sample, layout, blip, question.scale, options.method, nuisances)
+
+    # Its covariance, from each cluster's influence on it.
+    state = FitState(sample, options, layout, clustering, solution)
+    return estimates_of(question, state, state.covariance(solution.influence)), state
+
+
+@frozen(eq=False)
+class Steps:
+    """The costly steps of `estimate`. `SharedSteps` does each only once for many fits."""
+
+    bar: Progress = field(factory=Progress)
+
+    def sample(self, spec: Spec, data: Data) -> Sample:
+        return Sample.of(spec, data)
+
+    def blip_design(self, sample: Sample) -> tuple[Layout, BlipDesign]:
+        return blip_design(sample)
+
+    def clustering(self, sample: Sample, names: tuple[str, ...]) -> Clustering:
+        self.bar.tick()
+        return Clustering.named(sample, names)
+
+    def nuisance(self, task: NuisanceTask) -> NuisanceFit:
+        self.bar.stage(f"{task.role} model")
+        return NUISANCES[task.role].learn(task, self.bar.tick)
+
+    def solution(
+        self,
+        sample: Sample,
+        layout: Layout,
+        blip: BlipDesign,
+        scale: Scale,
+        estimator: Estimator,
+        nuisances: Mapping[str, NuisanceFit],
+    ) -> Solution:
+        """The equation starts with pi = 0, w = 1 and h = 0, and each nuisance takes its place in it."""
+        self.bar.stage("effect")
+        exposure = sample.treatment.exposure(sample.treatment.observed(sample.received))
+        moments = PerVisit(
+            scale, blip, sample.visits, sample.outcomes, exposure, exposure, sample.weights(sample.visits)
+        )
+        moments = pooled(moments) if estimator.pooled else moments
+        for nuisance in nuisances.values():
+            moments = nuisance.enter(moments)
+        try:
+            root = solve(moments)
+        except EstimationError as error:
+            blame_levels(sample, layout, moments)
+            raise EstimationError(
+                " ".join([str(error), *unlearned(nuisances, moments.residual, moments.weights)])
+            ) from None
+        self.bar.tick()
+        return Solution(root, {role: each.at_root(root) for role, each in nuisances.items()}, estimator)
+
+
+def solved_for(state: FitState, sample: Sample) -> Solution:
+    """The same equation for a sample that differs only in its outcomes. Nuisances that read none are kept."""
+    nuisances = {
+        role: each.learn(evolve(each.task, sample=sample)) if each.reads_outcomes else each
+        for role, each in state.nuisances.items()
+    }
+    moments = state.root.moments
+    return Steps().solution(sample, state.layout, moments.blip, moments.scale, state.options.method, nuisances)

@@ -1,0 +1,48 @@
+"""Shares work between fits to one panel, as in a Monte Carlo study with several models or estimators."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+from attrs import field, frozen
+
+from mzic.engine.blip import BlipDesign
+from mzic.estimation.pipeline import Steps
+from mzic.estimation.state import Solution
+from mzic.formula.layout import Layout
+from mzic.formula.spec import Spec
+from mzic.nuisances.base import NuisanceFit, NuisanceTask
+from mzic.panel.data import Data
+from mzic.sample.clustering import Clustering
+from mzic.sample.sample import Sample
+
+Kept = TypeVar("Kept")
+
+
+@frozen(eq=False)
+class SharedSteps(Steps):
+    """Keeps each step's result under a key of all that it depends on. A clustering is made for one sample only."""
+
+    _kept: dict[Hashable, Any] = field(factory=dict, init=False)
+
+    def sample(self, spec: Spec, data: Data) -> Sample:
+        return self._once((spec, data), Steps.sample, spec, data)
+
+    def blip_design(self, sample: Sample) -> tuple[Layout, BlipDesign]:
+        return self._once((sample.key, sample.bound.spec.formulas["effect"]), Steps.blip_design, sample)
+
+    def clustering(self, sample: Sample, names: tuple[str, ...]) -> Clustering:
+        return self._once((sample.key, names), Steps.clustering, sample, names)
+
+    def nuisance(self, task: NuisanceTask) -> NuisanceFit:
+        key = task.sample.bound.spec.formulas[task.role], task.learner, task.scale, task.clusters, task.folds, task.seed
+        return self._once(key, Steps.nuisance, task)
+
+    def solution(self, *arguments: Any) -> Solution:
+        *_, blip, scale, estimator, nuisances = arguments
+        return self._once((blip, scale, estimator, *nuisances.values()), Steps.solution, *arguments)
+
+    def _once(self, key: Hashable, step: Callable[..., Kept], *arguments: Any) -> Kept:
+        if key not in self._kept:
+            self._kept[key] = step(self, *arguments)
+        kept: Kept = self._kept[key]
+        return kept

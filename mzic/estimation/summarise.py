@@ -1,0 +1,98 @@
+"""From a fit's state to its `Estimates`, with the counts, settings and notes that describe it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from mzic.arrays import Floats
+from mzic.errors import counted, listing
+from mzic.estimation.blip_design import name_terms
+from mzic.estimation.question import Question
+from mzic.estimation.sample_means import SampleMeans
+from mzic.estimation.state import FitState
+from mzic.results.estimates import Addend, Estimates, Quantity
+from mzic.version import __version__
+
+
+def estimates_of(question: Question, state: FitState, covariance: Floats) -> Estimates:
+    sample, options, blip, clusters = state.sample, state.options, state.root.moments.blip, state.clustering
+    at_risk, tasks = (
+        sample.at_risk.reshape(-1, sample.timeline.periods),
+        [each.task for each in state.nuisances.values()],
+    )
+    counts = {
+        "subjects": np.count_nonzero(np.bincount(sample.spells.subject)),
+        "regions": at_risk.any(axis=1).sum(),
+        "periods": at_risk.any(axis=0).sum(),
+        "subject-periods": at_risk.sum(),
+        "visits": len(sample.visits),
+        "treated visits": state.root.moments.exposure.any(axis=0).sum(),
+        "clusters": clusters.count,
+    }
+    settings = {
+        "scale": question.scale.name,
+        "treatment": sample.treatment.name,
+        "reference": sample.treatment.labels[0],
+        "estimator": options.estimator,
+        "cluster": clusters.name,
+        "vcov": options.vcov,
+        "variance": options.variance.describe(clusters.count),
+        "seed": str(options.seed),
+        "weights": "none" if sample.data.weights is None else "given",
+    }
+    keys = sample.treatment.keys
+    return Estimates(
+        names=tuple(blip.names),
+        terms=tuple(name_terms(state.layout, sample.data.categories)[1] * len(keys)),
+        psi=state.root.psi,
+        covariance=covariance,
+        df=options.variance.df(clusters.count),
+        constant=_constant(state),
+        categories=sample.data.categories,
+        layouts={"effect": state.layout},
+        quantities=tuple(Quantity(key, j, (Addend("effect", blip.places[j]),)) for j, key in enumerate(keys)),
+        means=SampleMeans(sample, state.root.moments),
+        view="per visit",
+        spec=str(question.spec),
+        settings=settings,
+        learners={each.role: each.learner.name + f" ({each.folds} folds)" * (each.folds > 1) for each in tasks},
+        counts={name: int(count) for name, count in counts.items()},
+        versions={"mzic": __version__} | {module.__name__: module.__version__ for module in (np, pd, scipy)},
+        notes=(*sample.data.notes, *sample.notes, *_notes(state)),
+    )
+
+
+def _notes(state: FitState) -> Iterator[str]:
+    sample, options, method = state.sample, state.options, state.options.method
+    yield from (note for nuisance in state.nuisances.values() for note in nuisance.notes)
+    if sample.always_visits and "visit" in sample.bound.spec.formulas and "visit" in (*method.needs, *method.optional):
+        yield "Every subject-period is a visit, so `visit ~` is not used."
+    if sample.data.records and not sample.bound.regional and 1 < len(sample.data.regions) < len(sample.data.subjects):
+        yield "treat differs between subjects of one region and period, so it counts as a treatment per subject."
+    listed = sample.bound.open.reshape(-1, sample.timeline.periods).any(axis=1)
+    empty = int((listed & (np.bincount(sample.data.home, minlength=listed.size) == 0)).sum())
+    if empty and "treat" in state.nuisances and sample.bound.regional:
+        yield f"The calendar has {counted(empty, 'region')} without subjects. `treat ~` learns from them too."
+    unscored = [role for role, each in state.nuisances.items() if not each.task.learner.scored]
+    if unscored and method.needs == ("treat", "visit"):
+        yield f'Standard errors ignore the learning of {listing(unscored)}. Prefer estimator="dr".'
+    if method.rests_on and (not options.variance.corrected or set(method.rests_on) & set(unscored)):
+        yield (
+            "No standard errors: this estimator's variance must allow for the outcome model, which needs "
+            'vcov="jackknife" and a learner with scores, such as "gam".'
+        )
+    if unused := [name for name in sample.bound.spec.unused if name not in options.cluster_names]:
+        yield f"Defined, but used by no formula: {listing(unused)}."
+
+
+def _constant(state: FitState) -> Floats | None:
+    """The intercept, or else a block of categorical factors with every level, adds up to 1 in every row."""
+    effect, layout = state.root.moments.blip, state.layout
+    for block, columns in zip(layout.blocks, layout.slices, strict=True):
+        if all(factor.levels is not None and not factor.contrasts for factor in block.factors):
+            constant = np.zeros(effect.size)
+            constant[effect.places[:, :, columns]] = 1
+            return constant
+    return None

@@ -1,0 +1,167 @@
+"""Other readings of a fit, each with coefficients and a covariance of its own from the joint influence."""
+
+from functools import partial
+
+import numpy as np
+from attrs import evolve
+
+from mzic.arrays import Bools, Floats, Ints
+from mzic.backends.cox import CoxFit
+from mzic.backends.known import Known
+from mzic.engine.clusters import Clusters
+from mzic.engine.variance import Variance
+from mzic.errors import SpecError, listing
+from mzic.estimation.pipeline import solved_for
+from mzic.estimation.state import FitState, Influence, Solution
+from mzic.results.estimates import Addend, Estimates, Quantity
+
+
+def margins(estimates: Estimates, state: FitState) -> tuple[Estimates, Influence]:
+    """The same equation on 1{Y > 0} gives the effect on buying at all. The amount is what is left of psi."""
+    _refuse_unless_plain_ratio(estimates, "margins()")
+    if estimates.settings.get("confounding", "0") != "0":
+        raise SpecError(
+            "margins() cannot be combined with sensitivity(): the confounding has no split. Use the fit itself."
+        )
+    if "outcome" in state.nuisances and isinstance(state.nuisances["outcome"].task.learner, Known):
+        raise SpecError("margins() cannot be combined with Known outcome values: it must learn the chance of buying.")
+    buying = solved_for(state, evolve(state.sample, outcomes=(state.sample.outcomes > 0).astype(float)))
+    size = len(estimates.names)
+    own, whole = (each.influence(state.clusters, state.options.variance) for each in (buying, state.solution))
+    psi = np.r_[buying.root.psi, estimates.psi - buying.root.psi]
+
+    # A category that is bought at every visit has a buying effect of exactly 0, not of 0 up to rounding.
+    exact = np.abs(np.hstack([own, whole - own])).max(axis=0) < 1e-8 * np.tile(np.abs(whole).max(axis=0), 2)
+    psi[exact & (np.abs(psi) < 1e-8)] = 0
+
+    influence = partial(_margins_influence, buying, state.solution, exact)
+    quantities = []
+    for quantity in estimates.quantities:
+        first = quantity.addends[0]
+        second = evolve(first, places=first.places + size)
+        for part, addends in {"total": (first, second), "buying": (first,), "amount": (second,)}.items():
+            quantities.append(Quantity({**quantity.keys, "part": part}, quantity.exposure, addends))
+    note = (
+        "The amount is a description, not an effect on a fixed group: the treatment may change who buys, and so "
+        "whose amounts are averaged."
+    )
+    found = buying.nuisances["outcome"].notes if "outcome" in buying.nuisances else ()
+    view = evolve(
+        estimates,
+        names=tuple(f"{part}:{name}" for part in ("buying", "amount") for name in estimates.names),
+        terms=tuple(f"{part}:{term}" for part in ("buying", "amount") for term in estimates.terms),
+        psi=psi,
+        covariance=state.covariance(influence),
+        constant=None,
+        quantities=tuple(quantities),
+        view="margins",
+        notes=tuple(dict.fromkeys((*estimates.notes, *found, note))),
+    )
+    return view, influence
+
+
+def per_period(estimates: Estimates, state: FitState) -> tuple[Estimates, Influence]:
+    """The log ratio per subject-period is x'psi + (v(L, a) - v(L, reference))'gamma."""
+    _refuse_unless_plain_ratio(estimates, "per_period()")
+    cox = _visit_model(state)
+    sample, treated = state.sample, cox.risk_set.layout.each_column(cox.risk_set.involves_treat)
+    layout = cox.risk_set.layout.only(cox.risk_set.involves_treat)
+    kept = cox.free[treated]
+    places: Ints = np.where(kept, len(estimates.names) + np.cumsum(kept) - 1, -1)
+    places = np.tile(places, (len(estimates.categories), 1))
+
+    quantities = []
+    for quantity in estimates.quantities:
+        values = (1, sample.treatment.compared(quantity.exposure)), (-1, float(sample.treatment.arms[0]))
+        visits = tuple(Addend("visit", places, sign, {"treat": value}) for sign, value in values)
+        parts = {"per period": (*quantity.addends, *visits), "per visit": quantity.addends, "visits": visits}
+        quantities += [
+            Quantity({**quantity.keys, "part": part}, quantity.exposure, each) for part, each in parts.items()
+        ]
+    titles = [block.title for block in layout.blocks for _ in block.names]
+    influence = partial(_period_influence, state, np.eye(cox.free.sum())[:, treated[cox.free]])
+    note = (
+        "The effect per period assumes that `visit ~` is right and causal too: it must hold every common cause of "
+        "treatment and visits. Double robustness does not protect the part due to visits."
+    )
+    view = evolve(
+        estimates,
+        names=(
+            *estimates.names,
+            *(f"visit:{name}" for name, used in zip(layout.names, kept, strict=True) if used),
+        ),
+        terms=(*estimates.terms, *(f"visit:{title}" for title, used in zip(titles, kept, strict=True) if used)),
+        psi=np.r_[estimates.psi, cox.coefficients[treated & cox.free]],
+        covariance=state.covariance(influence),
+        constant=None if estimates.constant is None else np.r_[estimates.constant, np.zeros(kept.sum())],
+        layouts={**estimates.layouts, "visit": layout},
+        quantities=tuple(quantities),
+        view="per period",
+        notes=(*estimates.notes, note),
+    )
+    return view, influence
+
+
+def _margins_influence(
+    buying: Solution, whole: Solution, exact: Bools, clusters: Clusters, variance: Variance
+) -> Floats:
+    first = buying.influence(clusters, variance)
+    return np.where(exact, 0, np.hstack([first, whole.influence(clusters, variance) - first]))
+
+
+def _period_influence(state: FitState, picked: Floats, clusters: Clusters, variance: Variance) -> Floats:
+    """On psi, and on the `picked` coefficients of the visit model."""
+    cox, task = state.nuisances["visit"].fits[0]
+    of_visits = cox.influence(task, clusters.without_gaps() if variance.ordered else clusters, picked)
+    return np.hstack([state.solution.influence(clusters, variance), of_visits])
+
+
+def _refuse_unless_plain_ratio(estimates: Estimates, view: str) -> None:
+    if not estimates.scale.logarithmic:
+        raise SpecError(f'{view} cannot be combined with scale="difference": only a ratio splits into factors.')
+    if estimates.view != "per visit":
+        raise SpecError(f"{view} cannot be combined with the {estimates.view} view. Call it on the fit itself.")
+
+
+def _visit_model(state: FitState) -> CoxFit:
+    """The fitted Cox model, if it says what the treatment does to visits."""
+    refusal = "per_period() cannot be combined with"
+    if "visit" not in state.nuisances:
+        raise SpecError(f"{refusal} a fit that has no visit model. If every period is a visit, the fit is per period.")
+    cox = state.nuisances["visit"].fits[0][0]
+    if not isinstance(cox, CoxFit):
+        raise SpecError(f'{refusal} this visit learner. It needs "cox" or "lifelines", without cross-fitting.')
+    if cox.with_baseline:
+        raise SpecError(
+            f"{refusal} a treatment that the baseline rate absorbs. With one region, or the same treatment "
+            "everywhere, its effect on visits cannot be told from that of time."
+        )
+    treated = cox.risk_set.layout.each_column(cox.risk_set.involves_treat)
+    if not (treated & cox.free).any():
+        raise SpecError(f"{refusal} a `visit ~` that has no estimable term in treat. Add treat to it.")
+    # A visit model that is shared between fits has the variables of the first.
+    bound = state.nuisances["visit"].task.sample.bound
+    variables = [(f.name, v) for f in cox.risk_set.layout.factors for v in f.variables]
+    if indirect := [name for name, v in variables if bound.involves_treat(v) and bound.treat not in v.parts]:
+        raise SpecError(f"{refusal} {listing(indirect)} in `visit ~`, which bypasses treat. Write it with treat.")
+    sample = state.sample
+    curved = [
+        f.name
+        for f in cox.risk_set.layout.factors
+        if any(map(bound.involves_treat, f.variables)) and (f.knots or f.variables != (bound.treat,))
+    ]
+    low, high = sample.assigned.min(), sample.assigned.max()
+    reference = sample.treatment.arms[0]
+    if bound.kind.continuous and curved and not low <= reference <= high - 1:
+        raise SpecError(
+            f"{refusal} {listing(curved)} in `visit ~` and a reference of {reference:g}: it compares one unit "
+            f"above that with it, and doses run from {low:g} to {high:g}. Set reference= in dose()."
+        )
+    seen = cox.risk_set.visits.design.gram(np.ones(len(state.sample.visits))).diagonal() > 0
+    if (aliased := treated & ~cox.free & seen).any():
+        names = [name for name, each in zip(cox.risk_set.layout.names, aliased, strict=True) if each]
+        raise SpecError(f"{refusal} aliased terms of `visit ~`: {listing(names)}. Remove them.")
+    return cox
+
+
+VIEWS = {"margins": margins, "per_period": per_period}

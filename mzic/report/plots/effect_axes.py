@@ -1,0 +1,77 @@
+"""A table of effects, made ready to draw."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from mzic.arrays import Floats
+from mzic.errors import SpecError, choice
+from mzic.formula.syntax import number_label
+from mzic.report.plots.canvas import GREY, log_ticks
+from mzic.results.estimates import Estimates
+
+Categories = str | Sequence[str] | None
+
+
+def chosen(known: Sequence[str], categories: Categories) -> list[str]:
+    if categories is None:
+        return list(known)
+    names = list(dict.fromkeys(categories)) if np.ndim(categories) else [str(categories)]
+    if not names:
+        raise SpecError("categories= is empty. Name some, or leave it out for all.")
+    for name in names:
+        choice("categories", name, known)
+    return names
+
+
+def key_label(name: str, value: object) -> str:
+    """One key of a row, as a legend has it."""
+    shown = number_label(value) if isinstance(value, float) else str(value)
+    return shown if name == "part" else f"{'treat' if name == 'level' else name} = {shown}"
+
+
+def series(table: pd.DataFrame, apart_from: Sequence[str]) -> Iterator[tuple[str, pd.DataFrame]]:
+    """The table split by its other keys, each piece with a label."""
+    names = [name for name in table.index.names if name not in apart_from]
+    keys = zip(*(table.index.get_level_values(name) for name in names), strict=True)
+    labels = [", ".join(map(key_label, names, each)) for each in keys] or [""] * len(table)
+    yield from table.groupby(np.array(labels, dtype=object), sort=False)
+
+
+def limits(table: pd.DataFrame) -> tuple[float, float]:
+    """Around every estimate and interval, and no effect."""
+    ratios, values = table.columns[0] == "ratio", table.iloc[:, :3].to_numpy()
+    values = np.log(np.clip(values, 1e-9, 1e9)) if ratios else values
+    values = np.append(values[np.isfinite(values)], 0)
+    margin = 0.06 * np.ptp(values) or 0.1
+    low, high = values.min() - margin, values.max() + margin
+    return (float(np.exp(low)), float(np.exp(high))) if ratios else (low, high)
+
+
+def drawable(table: pd.DataFrame) -> Floats:
+    """The estimates and the two ends. A ratio that overflowed still runs off the plot."""
+    values = table.iloc[:, :3].to_numpy().T
+    return np.asarray(np.clip(values, 1e-12, 1e12) if table.columns[0] == "ratio" else values)
+
+
+def effect_axis(axes: Axes, along: str, table: pd.DataFrame, ticks: int) -> None:
+    """Ratios go on a log scale, where halving and doubling look alike. A line marks no effect."""
+    ratios, ends = table.columns[0] == "ratio", limits(table)
+    axes.set(**{f"{along}scale": "log" if ratios else "linear", f"{along}lim": ends})
+    if ratios:
+        log_ticks(axes.xaxis if along == "x" else axes.yaxis, *ends, ticks)
+    else:
+        axes.locator_params(along, nbins=ticks - 1)  # type: ignore[arg-type]
+    (axes.axvline if along == "x" else axes.axhline)(float(ratios), color=GREY, linewidth=0.8, zorder=1)
+
+
+def measure(estimates: Estimates) -> str:
+    return estimates.worded(estimates.kind.against)
+
+
+def intervals(table: pd.DataFrame, level: float | None = None) -> str:
+    if table["conf_low"].isna().all():
+        return "without intervals: there are no standard errors"
+    return "with intervals" if level is None else f"with {100 * level:g}% intervals"

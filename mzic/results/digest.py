@@ -1,0 +1,88 @@
+"""All that is kept of a fit when its data are let go."""
+
+from collections.abc import Mapping
+from itertools import combinations
+
+import pandas as pd
+from attrs import evolve, frozen
+
+from mzic.page import Page
+from mzic.results.effects import modifiers, range_of
+from mzic.results.estimates import Estimates
+from mzic.results.means import MeanKey, SavedMeans
+
+TABLES = {
+    "overlap": "Overlap of the arms",
+    "information": "Assignments that inform each term",
+    "weights": "Visit weights",
+    "balance": "Standardised differences, before and after adjustment",
+    "calibration": "Observed over predicted, by fifths of the prediction",
+    "influence": "Largest share of each term's variance",
+    "serial": "Serial correlation of treat - pi",
+    "confounding": "The most that adjusting would move an estimate, in standard errors",
+}
+
+
+@frozen(eq=False, repr=False)
+class Diagnostics:
+    """The result of `Fit.diagnostics`.
+
+    Attributes:
+        warnings: What needs a look, in plain words, most serious first.
+        tables: "overlap", "information", "weights", "balance", "calibration", "influence", "serial" and
+            "confounding". One that does not apply is empty.
+    """
+
+    warnings: tuple[str, ...]
+    tables: Mapping[str, pd.DataFrame]
+
+    def __repr__(self) -> str:
+        return str(self._page())
+
+    def _repr_html_(self) -> str:
+        return self._page().html
+
+    def _page(self) -> Page:
+        return Page.of("Diagnostics", {}, [("Warnings", self.warnings or ["None."]), *headed_tables(self)])
+
+
+def headed_tables(diagnostics: Diagnostics) -> list[tuple[str, pd.DataFrame]]:
+    """The tables that apply, as text."""
+
+    def text(value: object) -> str:
+        if not isinstance(value, float):
+            return f"{value:,}" if isinstance(value, int) else str(value)
+        return "" if pd.isna(value) else f"{value:z,.0f}" if abs(value) >= 100 else f"{value:z.3f}"
+
+    return [(TABLES[name], table.map(text)) for name, table in diagnostics.tables.items() if len(table)]
+
+
+@frozen(eq=False)
+class Digest:
+    """What a saved fit holds. None of it can name a subject."""
+
+    estimates: Estimates
+    diagnostics: Diagnostics
+    nuisances: Mapping[str, pd.DataFrame | None]
+    """Each one's coefficients, if it has any."""
+
+    @classmethod
+    def of(
+        cls, estimates: Estimates, diagnostics: Diagnostics, nuisances: Mapping[str, pd.DataFrame | None]
+    ) -> "Digest":
+        influence = diagnostics.tables["influence"].drop(columns=["cluster", "visit"], errors="ignore")
+        anonymous = evolve(diagnostics, tables={**diagnostics.tables, "influence": influence})
+        return cls(evolve(estimates, means=_saved_means(estimates)), anonymous, nuisances)
+
+
+def _saved_means(estimates: Estimates) -> SavedMeans:
+    """A mean for every set of factors that `at` could leave free."""
+    means = {}
+    for exposure, addend in ((each.exposure, addend) for each in estimates.quantities for addend in each.addends):
+        for number, block in enumerate(estimates.layouts[addend.formula].blocks):
+            count = len(block.factors)
+            for free in (each for size in range(count) for each in combinations(range(count), size + 1)):
+                key = MeanKey(exposure, addend.formula, number, free, addend.given.get("treat"))
+                unsettled = evolve(block, factors=tuple(block.factors[j] for j in free))
+                means[key] = estimates.means.mean(key, unsettled, addend.given)
+    return SavedMeans(means, {name: range_of(estimates, name) for name in modifiers(estimates)})

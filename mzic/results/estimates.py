@@ -1,0 +1,100 @@
+"""All that a fit says without its data."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import pandas as pd
+from attrs import field, frozen
+
+from mzic.arrays import Floats, Ints
+from mzic.engine.scales import SCALES, Scale
+from mzic.engine.treatments import KINDS, Treatment
+from mzic.errors import SpecError
+from mzic.formula.layout import Layout, restoring
+from mzic.results.means import Means
+from mzic.results.tables import tidy
+
+
+@frozen(eq=False)
+class Addend:
+    """A formula's columns times some of the coefficients."""
+
+    formula: str
+    places: Ints
+    """Categories by columns; -1 for a column that takes no part."""
+    sign: float = 1
+    given: Mapping[str, float] = field(factory=dict)
+
+
+@frozen(eq=False)
+class Quantity:
+    """Something that `effects` reports for each category, averaged over the visits that have one exposure."""
+
+    keys: Mapping[str, str]
+    """Its "level" of treatment and its "part", where there are several."""
+    exposure: int
+    addends: tuple[Addend, ...]
+
+
+@frozen(eq=False)
+class Estimates:
+    """A fit's coefficients and their covariance, and how to turn them into effects."""
+
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    """For each coefficient, its term in the formula."""
+    psi: Floats
+    covariance: Floats
+    df: float
+    constant: Floats | None
+    """Coefficients that give an effect of 1 everywhere, if `effect ~` can."""
+
+    categories: tuple[str, ...]
+    layouts: Mapping[str, Layout]
+    quantities: tuple[Quantity, ...]
+    means: Means
+    view: str
+    """"per visit", "margins" or "per period"."""
+
+    spec: str
+    settings: Mapping[str, str]
+    """scale, treatment, reference, estimator, cluster, vcov, variance (in words), seed and weights."""
+    learners: Mapping[str, str]
+    counts: Mapping[str, int]
+    versions: Mapping[str, str]
+    notes: tuple[str, ...]
+
+    @property
+    def scale(self) -> Scale:
+        return SCALES[self.settings["scale"]]
+
+    @property
+    def kind(self) -> type[Treatment]:
+        return KINDS[self.settings["treatment"]]
+
+    def worded(self, template: str) -> str:
+        """One of the treatment's phrases, for this scale and reference."""
+        return template.format(
+            scale=self.scale.name.capitalize(), versus=self.scale.versus, reference=self.settings["reference"]
+        )
+
+    def tidy(self, level: float = 0.95, exponentiate: bool = False, adjust: str | None = None) -> pd.DataFrame:
+        if exponentiate and not self.scale.logarithmic:
+            raise SpecError('exponentiate=True cannot be combined with scale="difference": those are no logarithms.')
+        terms = pd.Index(self.names, name="term")
+        return tidy(terms, *self.as_written, self.df, level=level, exponentiate=exponentiate, adjust=adjust)
+
+    @cached_property
+    def restore(self) -> Floats | None:
+        """If a formula was conditioned, the matrix from `psi` to the coefficients of its terms as written."""
+        if all(layout.restore is None for layout in self.layouts.values()):
+            return None
+        addends = (each for quantity in self.quantities for each in quantity.addends)
+        return restoring(((self.layouts[each.formula], each.places) for each in addends), len(self.names))
+
+    @cached_property
+    def as_written(self) -> tuple[Floats, Floats]:
+        """The coefficients that a user sees, and their covariance."""
+        if self.restore is None:
+            return self.psi, self.covariance
+        return self.restore @ self.psi, self.restore @ self.covariance @ self.restore.T

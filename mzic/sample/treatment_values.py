@@ -1,0 +1,37 @@
+"""Refuses a treatment whose values do not fit the kind that it was declared to be."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from mzic.arrays import Floats
+from mzic.engine.treatments import Binary
+from mzic.errors import DataError, listing
+from mzic.formula.factors import label, literal
+from mzic.sample.bound import BoundSpec
+
+MAX_LEVELS = 20
+
+_CONTROL = re.compile(r"placebo|control|sham|usual|standard|baseline|^(un|no|without|off$|0$)", re.IGNORECASE)
+"""How the untreated arm tends to be called."""
+
+
+def check_treatment(bound: BoundSpec, values: Floats, first_other: Callable[[], str]) -> None:
+    """`values` are distinct, and `first_other` says where the first is that is neither 0 nor 1."""
+    treat, shown = bound.treat, listing(label(bound.treat, value) for value in values)
+    if bound.kind is Binary and (treat.labels is not None or not np.isin(values, (0, 1)).all()):
+        definition = bound.spec.definitions.get("treat")
+        source = "treat" if definition is None else str(definition.body)
+        active = [each for each in values if not _CONTROL.search(label(treat, each))] or values
+        options = " or ".join(f"`treat = {source} == {literal(treat, each)}`" for each in active[-2:])
+        raise DataError(
+            f"treat must be 0 or 1, but takes the values {shown} (see {first_other()}). Say which is the treatment, "
+            f"as in {options}, or declare `treat = levels({source})` or `treat = dose({source})`."
+        )
+    if len(values) < 2:
+        raise DataError(f"treat never varies: it is always {shown}. Check its definition or its column.")
+    if not bound.kind.continuous and len(values) > MAX_LEVELS:
+        raise DataError(f"treat has {len(values)} levels; the limit is {MAX_LEVELS}. Group them, or use dose().")
+    if not bound.kind.continuous and bound.reference not in (None, *values):
+        raise DataError(f"treat never takes its reference, only {shown}. Choose one of those as reference=.")

@@ -1,0 +1,145 @@
+"""What `check` returns."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+from attrs import frozen
+
+from mzic.engine.scales import SCALES
+from mzic.errors import counted, listing
+from mzic.page import Page, Section
+from mzic.validation.trials import BOTH_WRONG, RIGHT, SCENARIOS
+from mzic.validation.verdict import Verdict
+
+_RARE = 1e-3
+
+
+@frozen(eq=False, repr=False)
+class Report:
+    """A model's behaviour on simulated studies whose effect is known.
+
+    Attributes:
+        reasons: Why it failed. Empty if it passed.
+        table: One row for each scenario: the `term` with the largest `bias`, that bias in standard deviations of
+            the estimate (`bias_in_sd`), the `coverage` of all 95% intervals, and how many fits `failed`.
+        terms: One row for each scenario and term, with the averages over the treated visits as further terms.
+            `detectable` is the smallest effect that a 5% test finds in 80% of such studies.
+    """
+
+    reasons: tuple[str, ...]
+    table: pd.DataFrame
+    terms: pd.DataFrame
+    _page: Page
+
+    @property
+    def passed(self) -> bool:
+        return not self.reasons
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        return str(self._page)
+
+    def _repr_html_(self) -> str:
+        return self._page.html
+
+
+def report_of(verdict: Verdict, *, own_study: bool, richer: bool) -> Report:
+    shortfalls, table = verdict.shortfalls(), _table(verdict)
+    reasons, data = tuple(each.text for each in shortfalls), verdict.experiment.simulator.data
+    marks = dict.fromkeys(SCENARIOS, "not promised")
+    marks |= {each: "holds for bias" if verdict.rests_on_slow_learner(each) else "holds" for each in verdict.promised()}
+    marks |= {each.where: "FAILS" for each in shortfalls if each.where in SCENARIOS}
+    shown = {
+        "worst term": _text(table["term"], ""),
+        "bias": _text(table["bias"], "+z.3f"),
+        "in sd": _text(table["bias_in_sd"], "+z.1f"),
+        "coverage": _text(table["coverage"], ".1%"),
+        "failed fits": table["failed"],
+        "": pd.Series(marks),
+    }
+    source, visits = "truth" if richer else "the spec", np.mean([each.visits for each in verdict.trials])
+    facts = {
+        "Worlds": f"{len(verdict.trials):,} from {source}, "
+        + ("as fitted to your panel" if own_study else "on invented covariates")
+        + f"; seed {verdict.experiment.simulator.seed}",
+        "Each": f"{counted(len(data.subjects), 'subject')}, {counted(len(data.regions), 'region')}, "
+        f"{counted(len(data.periods), 'period')}, about {visits:,.0f} visits",
+    }
+    sections: list[Section] = [
+        ("Bias, and coverage of 95% intervals", pd.DataFrame(shown)),
+        ("Your study, with all right", _own_study(verdict) if own_study else ()),
+        ("Verdict: FAILED", reasons)
+        if reasons
+        else ("Verdict: passed", [f"No shortfall beyond tolerance and chance with: {listing(verdict.promised())}."]),
+        ("Notes", _notes(verdict)),
+    ]
+    view = verdict.experiment.view
+    title = "Check of the model" + (f", for {view}()" if view else "")
+    return Report(reasons, table, verdict.terms, Page.of(title, facts, sections))
+
+
+def _table(verdict: Verdict) -> pd.DataFrame:
+    found = []
+    for scenario in SCENARIOS:
+        rows, row = verdict.rows(scenario), {"failed": len(verdict.failures(scenario))}
+        if len(rows):
+            in_sd = rows["bias"] / rows["std_dev"]
+            term = in_sd.abs().idxmax()
+            row |= {"term": term, "bias": rows["bias"][term], "bias_in_sd": in_sd[term]}
+            row["coverage"] = rows["coverage"].mean()
+        found.append(row)
+    columns = ["term", "bias", "bias_in_sd", "coverage", "failed"]
+    return pd.DataFrame(found, pd.Index(list(SCENARIOS), name="scenario"), columns)
+
+
+def _own_study(verdict: Verdict) -> pd.DataFrame:
+    rows = verdict.rows(RIGHT)
+    rows = rows.loc[[term for term in rows.index if term.startswith("average[")]]
+    shown = {"coverage": _text(rows["coverage"], ".0%"), "smallest detectable effect": _text(rows["detectable"], ".3g")}
+    if SCALES[verdict.experiment.model.scale].logarithmic:
+        shown["as a ratio"] = _text(np.exp(rows["detectable"].clip(upper=100)), ".3f")
+    return pd.DataFrame(shown)
+
+
+def _text(values: pd.Series, form: str) -> pd.Series:
+    return values.map(lambda value: "" if pd.isna(value) else format(value, form))
+
+
+def _notes(verdict: Verdict) -> list[str]:
+    experiment, count = verdict.experiment, len(verdict.trials)
+    weights = " and ".join(f"`{role} ~ 1`" for role in experiment.wrong("weights wrong"))
+    notes = [
+        "This cannot test for unmeasured confounding: in these worlds every confounder is a column of the data. "
+        "On real data, see fit.sensitivity().",
+        f"A wrong outcome model is `outcome ~ 1`; wrong weights are {weights}. Monte Carlo error alone moves each "
+        f"bias by about {count**-0.5:.2f} sd, and the worst of many by two or three times that.",
+    ]
+    if len(verdict.rows(BOTH_WRONG)) and not any(verdict.bias(BOTH_WRONG)):
+        notes.append(
+            "Even with both wrong no bias shows, so these worlds have little confounding and test little. "
+            "That is so when `outcome ~` shares nothing that matters with `treat ~` or `visit ~`."
+        )
+    if slow := [each for each in verdict.promised() if verdict.rests_on_slow_learner(each)]:
+        notes.append(
+            f"With {listing(slow)}, the estimate rests on a learner without scores. There it need only remove most "
+            "of the bias, and its coverage is not judged."
+        )
+    if len(verdict.draws) and verdict.draws["std_error"].isna().any():
+        notes.append("Some fits have no standard errors, so their coverage is not judged.")
+    if halvings := experiment.simulator.halvings:
+        notes.append(
+            f"As fitted, outcomes feed on earlier ones until they run away, so the worlds have 1/{2**halvings} of "
+            "that feedback. In `outcome ~`, put log1p() or s() around earlier outcomes."
+        )
+    if (capped := np.mean([each.capped for each in verdict.trials])) > _RARE:
+        notes.append(
+            f"In {capped:.1%} of subject-periods the formulas gave a probability above 1 or a runaway mean, which "
+            "was cut off. There the spec is not true, and some bias may come of it."
+        )
+    if failures := [message for scenario in SCENARIOS for message in verdict.failures(scenario)]:
+        commonest = Counter(failures).most_common(1)[0][0]
+        notes.append(f"Left out of bias and coverage: {counted(len(failures), 'failed fit')}. Most often: {commonest}")
+    return notes

@@ -1,0 +1,120 @@
+"""The true model of a world: how treatment, visits and outcomes follow from a spec's columns."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import evolve, frozen
+
+from mzic.arrays import Floats
+from mzic.engine.blip import BlipDesign
+from mzic.formula.layout import Block, Layout
+from mzic.formula.variables import Level, Variable
+from mzic.sample.history import History, Regional
+from mzic.sample.timeline import Rows
+
+CERTAIN = 40.0
+"""The log odds of a category that is never zero."""
+
+
+@frozen(eq=False)
+class Predictor:
+    """A formula's columns times coefficients, for each category (or just one) and some outputs."""
+
+    layouts: Sequence[Layout]
+    coefficients: Sequence[Floats]
+    """Columns by outputs."""
+    offset: Floats
+    typical: Floats
+    """Both categories by outputs. `typical` stands in where history is undefined: those rows leave the study."""
+
+    @classmethod
+    def of(cls, layouts: Sequence[Layout], coefficients: Sequence[Floats], offset: Floats, rows: Rows) -> "Predictor":
+        predictor = cls(layouts, coefficients, offset, offset)
+        return evolve(predictor, typical=predictor.at(rows).mean(axis=1))
+
+    def at(self, rows: Rows) -> Floats:
+        """Categories by rows by outputs."""
+        result = np.empty((len(self.layouts), len(rows), self.offset.shape[1]))
+        with np.errstate(all="ignore"):
+            for k, layout in enumerate(self.layouts):
+                if not k or layout.per_category:
+                    matrix = _matrix(layout, rows, k)
+                result[k] = matrix @ self.coefficients[k] + self.offset[k]
+        return np.where(np.isfinite(result), result, self.typical[:, None])
+
+    def damped(self, rows: Rows) -> "Predictor":
+        """With half the feedback from a subject's own history, and the same mean at these rows."""
+        coefficients = [
+            own * np.where(layout.each_column(_feeds_back), 0.5, 1)[:, None]
+            for layout, own in zip(self.layouts, self.coefficients, strict=True)
+        ]
+        lost = self.typical - Predictor.of(self.layouts, coefficients, self.offset, rows).typical
+        return evolve(self, coefficients=coefficients, offset=self.offset + lost)
+
+
+def remembers(variable: Variable) -> bool:
+    """Whether it reads a subject's own history, or their region's visits."""
+    return any(
+        isinstance(leaf, Regional) or (isinstance(leaf, History) and Level.SPELL in leaf.level)
+        for leaf in variable.leaves
+    )
+
+
+def _feeds_back(block: Block) -> bool:
+    """A smooth is flat beyond its knots, so it cannot run away."""
+    return any(remembers(factor.variables[0]) and not factor.knots for factor in block.factors)
+
+
+def _matrix(layout: Layout, rows: Rows, category: int) -> Floats:
+    return layout.matrix(lambda variable, _: rows.read(variable)[:, category * variable.per_category], len(rows))
+
+
+@frozen(eq=False)
+class TrueModel:
+    """The distribution of treatment, visits and outcomes, given history."""
+
+    treat: Predictor
+    """The log odds of each arm against the reference, or the mean dose."""
+    dose_noise: float
+    dose_centre: float
+    """The dose at which `outcome` holds."""
+    visit: Predictor | None
+    """With `baseline`, by period, the log probability of a visit. None if every period is a visit."""
+    baseline: Floats
+    outcome: Predictor
+    """Untreated: the log odds of a positive value; then the log mean if positive or, for differences, the mean."""
+    effect: Predictor
+    """For each block of exposure, the effect on being positive; then for each, the effect on the amount."""
+    multiplies: bool
+    noise: Floats
+    shock: Floats
+    """By category, the standard deviations of what is a visit's own, and of what it shares with its region and
+    period. On the ratio scale they are relative to the mean."""
+    ceiling: Floats
+    """By category, a bound on the mean, which stops feedback from running away."""
+
+
+def spanned(matrix: Floats, target: Floats) -> Floats:
+    """The coefficients of the combination of columns that is nearest the target."""
+    return _least_squares(matrix.T @ matrix, matrix.T @ target)
+
+
+def blip_spanned(effect: BlipDesign, targets: Floats) -> Floats:
+    """The same for the effect's terms. `targets` is categories by visits by blocks."""
+    moments = np.zeros(effect.size)
+    for k, columns in enumerate(effect.columns):
+        moments[effect.places[:, k]] += targets[k].T @ columns
+    return _least_squares(effect.gram(np.ones(targets.shape[:0:-1])), moments)
+
+
+def _least_squares(gram: Floats, moments: Floats) -> Floats:
+    size = np.sqrt(np.diag(gram)) + (np.diag(gram) == 0)
+    scaled = np.linalg.lstsq(gram / np.outer(size, size), (moments.T / size).T, rcond=1e-11)[0]
+    return np.asarray((scaled.T / size).T)
+
+
+def effect_predictor(layout: Layout, effect: BlipDesign, buying: Floats, amount: Floats, visits: Rows) -> Predictor:
+    """From two vectors that are laid out as psi is."""
+    blocks, categories, _ = effect.places.shape
+    coefficients = [np.vstack([buying[each], amount[each]]).T for each in effect.places.swapaxes(0, 1)]
+    return Predictor.of([layout] * categories, coefficients, np.zeros((categories, 2 * blocks)), visits)
