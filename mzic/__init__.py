@@ -42,18 +42,9 @@ __all__ = [
 ]
 
 # Names load on first use, so that `mzic --help` does not wait for pandas.
-_HOMES = {
-    "Fit": "fit",
-    "Known": "backends.known",
-    "Model": "model",
-    "Panel": "panel.panel",
-    "TwoPart": "backends.scikit",
-    "check": "validation.check",
-    "compare": "comparison",
-    "load": "fit",
-    "monte_carlo": "simulate.monte_carlo",
-    "sweep": "sweeps",
-}
+_HOMES = {"Fit": "fit", "load": "fit", "Model": "model", "Panel": "panel.panel", "compare": "comparison"}
+_HOMES |= {"Known": "backends.known", "TwoPart": "backends.scikit", "sweep": "sweeps"}
+_HOMES |= {"check": "validation.check", "monte_carlo": "simulate.monte_carlo"}
 
 
 def __getattr__(name: str) -> Any:

@@ -49,7 +49,7 @@ class Analysis:
         return None if isinstance(self.source, Digest) else self.source
 
     def view(self, name: str) -> "Analysis":
-        """ "margins" or "per_period"."""
+        """One of `VIEWS`."""
         with one_thread():
             estimates, influence = VIEWS[name](self.estimates, self.state(f"{name}()"))
         return Analysis(estimates, self.source, self, influence)
@@ -75,6 +75,5 @@ class Analysis:
         if isinstance(self.source, Digest):
             return evolve(self.source, estimates=self.estimates)
         with one_thread():
-            return Digest.of(
-                self.estimates, self.diagnostics, {role: each.table for role, each in self.source.nuisances.items()}
-            )
+            tables = {role: each.table for role, each in self.source.nuisances.items()}
+            return Digest.of(self.estimates, self.diagnostics, tables)

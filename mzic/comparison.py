@@ -31,11 +31,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
             )
         with one_thread():
             losses = {role: nuisance.held_out_loss(state.root) for role, nuisance in state.nuisances.items()}
-        columns[name] = {
-            "held-out loss": pd.Series(losses, dtype=float),
-            "estimate": fit.coef,
-            "std_error": fit.se,
-        }
+        columns[name] = {"held-out loss": pd.Series(losses, dtype=float), "estimate": fit.coef, "std_error": fit.se}
     parts = ("held-out loss", "estimate", "std_error")
-    blocks = {part: pd.concat({name: each[part] for name, each in columns.items()}, axis=1) for part in parts}
-    return pd.concat(blocks, names=["quantity", "term"])
+    tables = {part: pd.concat({name: each[part] for name, each in columns.items()}, axis=1) for part in parts}
+    return pd.concat(tables, names=["quantity", "term"])

@@ -2,8 +2,10 @@
 
 import difflib
 from collections.abc import Collection, Iterable
+from importlib import import_module
 from itertools import islice
 from numbers import Integral
+from types import ModuleType
 
 
 class MzicError(Exception):
@@ -57,3 +59,14 @@ def whole(option: str, value: object, least: int) -> None:
 
 def needs_data(what: str) -> SpecError:
     return SpecError(f"{what} needs the data, which a saved fit does not hold. Fit the model again.")
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """A library that one of the package's extras installs."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise SpecError(
+            f"this needs {module.partition('.')[0]}, which did not import ({error}). "
+            f'Install it with: pip install "mzic[{extra}]", or pip install ".[{extra}]" in a clone of mzic.'
+        ) from None

@@ -43,6 +43,4 @@ class Nuisance:
         if adjust == "max-t":
             raise SpecError('adjust="max-t" is for the effect\'s coefficients. Use "holm" or "bonferroni".')
         estimates, variances = table["estimate"].to_numpy(), table["std_error"].to_numpy() ** 2
-        return tables.tidy(
-            table.index, estimates, variances, np.inf, level=level, exponentiate=exponentiate, adjust=adjust
-        )
+        return tables.tidy(table.index, estimates, variances, np.inf, level, exponentiate, adjust)

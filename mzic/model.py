@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
@@ -17,7 +16,7 @@ from mzic.estimation.options import Options
 from mzic.estimation.pipeline import Steps
 from mzic.estimation.question import Question
 from mzic.fit import Fit
-from mzic.formula.spec import Spec, parse, read_text
+from mzic.formula.spec import Spec, parse, spec_text
 from mzic.panel.panel import Panel, data_of
 from mzic.progress import progress_bar
 
@@ -46,11 +45,7 @@ class Model:
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Model":
         """The model in a `.mzic` file."""
-        text = read_text(Path(path))
-        try:
-            return cls(text)
-        except SpecError as error:
-            raise SpecError(f"{path}, {error}") from None
+        return cls(spec_text(path))
 
     @property
     def learners(self) -> Mapping[str, Any]:

@@ -20,15 +20,9 @@ class Page(str):
     @classmethod
     def of(cls, title: str, facts: dict[str, str], sections: Sequence[Section]) -> "Page":
         margin = max(map(len, facts), default=0) + 2
-        text = [
-            title,
-            "=" * len(title),
-            *(_wrapped(value, name.ljust(margin)) for name, value in facts.items()),
-        ]
-        rows = (
-            f'<tr><th style="text-align:left">{escape(k)}</th><td style="text-align:left">{escape(v)}</td></tr>'
-            for k, v in facts.items()
-        )
+        text = [title, "=" * len(title), *(_wrapped(value, name.ljust(margin)) for name, value in facts.items())]
+        left = 'style="text-align:left"'
+        rows = (f"<tr><th {left}>{escape(k)}</th><td {left}>{escape(v)}</td></tr>" for k, v in facts.items())
         html = [f"<h3>{escape(title)}</h3><table>{''.join(rows)}</table>"]
         for heading, body in sections:
             if not len(body):

@@ -53,12 +53,7 @@ def _alone(task: Callable[[Item], Result], item: Item) -> Result:
 
 
 def run_all(
-    task: Callable[[Item], Result],
-    items: Sequence[Item],
-    *,
-    workers: int | None,
-    title: str,
-    progress: bool | None,
+    task: Callable[[Item], Result], items: Sequence[Item], *, workers: int | None, title: str, progress: bool | None
 ) -> list[Result]:
     """In order. `workers=None` follows `joblib.parallel_config`; -1 is every core, or the whole cluster."""
     from joblib import Parallel, delayed

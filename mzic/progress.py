@@ -14,6 +14,8 @@ _DELAY = 2.0
 
 @frozen
 class Progress:
+    """What long work reports to. Without a bar, it does nothing."""
+
     _bar: Any = None
 
     def stage(self, name: str) -> None:

@@ -44,9 +44,8 @@ class Sweep:
 
     def effects(self, at: Mapping[str, Any] | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Each fit's `effects`, indexed by the constants first."""
-        return pd.concat(
-            {key: fit.effects(at, level=level) for key, fit in self.fits.items()}, names=list(self.constants)
-        )
+        tables = {key: fit.effects(at, level=level) for key, fit in self.fits.items()}
+        return pd.concat(tables, names=list(self.constants))
 
     def plot(self) -> "Figure":
         """Each category's effect and interval at each value."""

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from attrs import asdict, evolve
 
-from mzic.errors import MzicError, SpecError
+from mzic.errors import MzicError, SpecError, optional
 from mzic.model import Model
 from mzic.parallel import run_all
 from mzic.simulate.world import World
@@ -29,7 +28,7 @@ _SMALLEST = {"categories": 1, "subjects": 120, "periods": 30}
 
 def specs() -> "SearchStrategy[Model]":
     """A Hypothesis strategy for models: every type of treatment and scale, with smooths and history functions."""
-    _need_hypothesis()
+    optional("hypothesis", "testing")
     from mzic.validation import strategies
 
     return strategies.specs()
@@ -41,7 +40,7 @@ def worlds(model: "Model | SearchStrategy[Model] | None" = None) -> "SearchStrat
     Args:
         model: A model, or a strategy for models. By default `specs()`.
     """
-    _need_hypothesis()
+    optional("hypothesis", "testing")
     from hypothesis.strategies import SearchStrategy, just
 
     from mzic.validation import strategies
@@ -94,13 +93,3 @@ def assert_doubly_robust(
             f"The model is not doubly robust.\n\n{report_of(verdict, own_study=False, richer=truth is not None)}\n\n"
             f"To run this world alone, add to the same call:\n    replay={asdict(recipe)}"
         )
-
-
-def _need_hypothesis() -> None:
-    try:
-        import_module("hypothesis")
-    except ImportError as error:
-        raise SpecError(
-            f"these strategies need hypothesis, which did not import ({error}). "
-            'Install it with: pip install "mzic[testing]", or pip install ".[testing]" in a clone of mzic.'
-        ) from None

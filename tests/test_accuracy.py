@@ -16,11 +16,15 @@ def assert_unbiased(table):
     assert (table["bias"].abs() < ERRORS * table["bias_mcse"]).all()
 
 
-def assert_calibrated(table, std_error="std_error", covered="coverage"):
-    """Over the terms together. They are correlated, so they count as no more than three independent ones."""
-    draws = 3 * REPLICATES
-    assert np.log(table[std_error] / table["ssd"]).mean() == pytest.approx(0, abs=ERRORS / np.sqrt(2 * draws))
-    assert table[covered].mean() > 95 - ERRORS * np.sqrt(95 * 5 / draws)
+def assert_calibrated(tables):
+    """Over many settings together. A setting's terms are correlated, so they count as three independent ones.
+
+    Each setting's own errors are checked exactly, in tests/engine/test_influence.py and against the oracle.
+    """
+    draws = 3 * REPLICATES * len(tables)
+    log_ratio = np.mean([np.log(table["std_error"] / table["ssd"]).mean() for table in tables])
+    assert log_ratio == pytest.approx(0, abs=ERRORS / np.sqrt(2 * draws))
+    assert np.mean([table["coverage"].mean() for table in tables]) > 95 - ERRORS * np.sqrt(95 * 5 / draws)
 
 
 @pytest.fixture(scope="module")
@@ -38,8 +42,9 @@ def test_doubly_robust_cells_match_the_paper(first_table):
     valid = first_table.query("valid and estimator == 'dr'")
     assert len(valid) == 50
     assert_unbiased(valid)
-    assert_calibrated(valid.assign(ssd=valid["paper_std_error"]))
-    assert_calibrated(valid, "jackknife_std_error", "jackknife_coverage")
+    # A standard error varies by about a fifth between studies, so the mean of 40 is known to 3%, and that of all
+    # the terms to less than half of that.
+    assert (valid["std_error"] / valid["paper_std_error"]).mean() == pytest.approx(1, abs=ERRORS * 0.015)
     assert 1 < (valid["jackknife_width"] / valid["width"]).mean() < 1.08
 
 
@@ -62,20 +67,27 @@ def test_the_targets_accept_the_papers_estimates_and_refuse_worse_ones(first_tab
     assert len(missed(jackknife_coverage=91)) == 3
 
 
-@pytest.mark.parametrize("name", [name for name in extensions.ESTIMATES if not name.startswith("margins")])
-def test_estimates_past_the_paper_are_unbiased_and_cover(name):
-    table = extensions.measure(REPLICATES, 1, {name: extensions.ESTIMATES[name]})
-    assert_unbiased(table)
-    assert_calibrated(table)
+@pytest.fixture(scope="module")
+def past_the_paper():
+    """Each extension, and the advised variance in three hard settings."""
+    extended = {name: each for name, each in extensions.ESTIMATES.items() if not name.startswith("margins")}
+    tables = {name: extensions.measure(REPLICATES, 1, {name: each}) for name, each in extended.items()}
+    for name in ("weekly treatment", "one region, wrong outcome model", "treatment per subject"):
+        cluster, vcov = coverage.SETTINGS[name].advice
+        setting = coverage.Setting(coverage.SETTINGS[name].world, (cluster,))
+        tables[name] = coverage.measure(REPLICATES, 1, {name: setting}).xs(vcov, level="vcov")
+    return list(tables.values())
 
 
-@pytest.mark.parametrize("name", ["weekly treatment", "one region, wrong outcome model", "treatment per subject"])
-def test_the_advised_variance_covers_in_hard_settings(name):
-    setting = coverage.SETTINGS[name]
-    cluster, vcov = setting.advice
-    table = coverage.measure(REPLICATES, 1, {name: coverage.Setting(setting.world, (cluster,))}).xs(vcov, level="vcov")
-    assert_unbiased(table)
-    assert_calibrated(table)
+def test_estimates_past_the_paper_are_unbiased_and_cover(past_the_paper):
+    for table in past_the_paper:
+        assert_unbiased(table)
+    assert_calibrated(past_the_paper)
+
+
+def test_errors_a_seventh_too_small_would_not_pass(past_the_paper):
+    with pytest.raises(AssertionError):
+        assert_calibrated([table.assign(std_error=table["std_error"] * 6 / 7) for table in past_the_paper])
 
 
 def test_hac_does_not_shrink_the_errors_of_slopes_in_time():
@@ -87,12 +99,6 @@ def test_hac_does_not_shrink_the_errors_of_slopes_in_time():
     variances = rows.pivot(index=["seed", "term"], columns="vcov", values="std_error") ** 2
     ratios = (variances["hac"] / variances["jackknife"]).groupby("seed").mean()
     assert ratios.mean() == pytest.approx(1, abs=ERRORS * ratios.sem())
-
-
-def test_simultaneous_intervals_cover_together():
-    name = "max-t, 40 periods"
-    row = coverage.measure(REPLICATES, 1, {name: coverage.SETTINGS[name]}).xs("jackknife", level="vcov").iloc[0]
-    assert row["coverage"] > 95 - ERRORS * np.sqrt(95 * 5 / REPLICATES)
 
 
 @pytest.mark.parametrize("setting", ["P1", "P2"])

@@ -296,3 +296,10 @@ def test_the_papers_application(monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert all(each in printed for each in ("0.05 / 12", "nonfood", "mobility < -47.5", "treat:E_short"))
     assert Path("heatmap.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_two_way_clusters(run):
+    expected = small.model().fit(small.panel(), cluster=["subject", "time"]).tidy()
+    assert_prints(run(f"{FIT} --cluster subject --and-cluster time --format csv"), expected)
+    assert "Give both" in run(f"{FIT} --and-cluster time").err
+    assert in_flags('Use cluster=["time", "subject"].') == "Use --cluster time --and-cluster subject."

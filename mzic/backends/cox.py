@@ -23,6 +23,8 @@ _UNEVEN = 0.25
 
 @frozen
 class Cox(Learner):
+    """The proportional intensity model: a subject at risk visits at the rate lambda0(t) exp(v'gamma)."""
+
     roles = ("visit",)
 
     def fit_visits(self, task: VisitTask) -> Fitted[VisitTask]:
@@ -111,9 +113,8 @@ class CoxFit(Fitted[VisitTask]):
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
         names, notes = self.risk_set.layout.names, []
         if self.absorbed.any():
-            notes.append(
-                f"Left out {listing(compress(names, self.absorbed))}: the baseline rate absorbs time's effects."
-            )
+            absorbed = listing(compress(names, self.absorbed))
+            notes.append(f"Left out {absorbed}: the baseline rate absorbs time's effects.")
         if (aliased := ~self.free & ~self.absorbed).any():
             notes.append(f"Left out {listing(compress(names, aliased))}: constant, or repeating other terms.")
         if not self.with_baseline and self._levelling.shape[1] > 1:
@@ -124,9 +125,8 @@ class CoxFit(Fitted[VisitTask]):
             notes.append("The baseline rate holds the treatment's effect on visits, so it is part of the weights.")
             at_risk = self.risk_set.at_risk.reshape(-1, len(self._whole.per_period)).any(axis=0)
             if empty := int((at_risk & (self._whole.per_period == 0)).sum()):
-                notes.append(
-                    f"No weight can stand in for {counted(empty, 'period')} without a visit. Try longer periods."
-                )
+                periods = counted(empty, "period")
+                notes.append(f"No weight can stand in for {periods} without a visit. Try longer periods.")
         return tuple(notes)
 
     @property

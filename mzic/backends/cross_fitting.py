@@ -47,9 +47,8 @@ class CrossFitted(Fitted[AnyTask]):
         return _total([fit.leverage(own, part) for fit, own, part in self._split(task, derivative)])
 
     def inestimable(self, task: AnyTask) -> list[Inestimable]:
-        return [
-            evolve(each, rows=each.rows & out) for fit, own, out in self._each(task) for each in fit.inestimable(own)
-        ]
+        found = ((each, out) for fit, own, out in self._each(task) for each in fit.inestimable(own))
+        return [evolve(each, rows=each.rows & out) for each, out in found]
 
     def refit(self, task: AnyTask) -> Self:
         return evolve(self, fits=[fit.refit(own) for fit, own, _ in self._each(task)])

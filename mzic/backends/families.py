@@ -26,6 +26,8 @@ class Family:
 
 
 class QuasiPoisson(Family):
+    """A log link, for amounts. It needs only the mean to be right."""
+
     def link(self, mean: Floats) -> Floats:
         return np.log(np.maximum(mean, 1e-12))
 

@@ -17,6 +17,8 @@ from mzic.formula.layout import Layout
 
 @frozen
 class Gam(Learner):
+    """A generalised additive model. An amount that is often 0 is fitted in two parts."""
+
     refits = True
 
     def fit(self, task: Task) -> Fitted[Task]:
@@ -24,6 +26,8 @@ class Gam(Learner):
 
 
 class GamFit(Regression):
+    """A fitted `Gam`, or one of its two parts."""
+
     def refit(self, task: Task) -> "GamFit":
         return fit_gam(task, self)
 
@@ -42,8 +46,7 @@ def fit_gam(task: Task, earlier: GamFit | None = None) -> GamFit:
         first = likelihood.at(start)
         free = np.tile(identified(first.information, design.centre, layout.penalties.sum(axis=0) > 0), task.outputs)
     else:
-        free, start = earlier.free, earlier.coefficients
-        first = likelihood.at(start)
+        free, start, first = earlier.free, earlier.coefficients, likelihood.at(earlier.coefficients)
 
     rows = len(likelihood.weights)
     optimum = minimise(

@@ -10,7 +10,8 @@ from attrs import frozen
 from mzic.arrays import Bools, Floats
 from mzic.backends.cox import Cox
 from mzic.backends.newton import Optimum, Quadratic
-from mzic.backends.protocol import VisitTask, optional
+from mzic.backends.protocol import VisitTask
+from mzic.errors import optional
 
 _HEAVY = 1e7
 """lifelines has only Efron's rule for ties, which is biased on a grid of periods. Efron's rule shrinks each
@@ -19,6 +20,8 @@ risk set by the tied events; when all at risk weigh this much more than the even
 
 @frozen
 class Lifelines(Cox):
+    """The Cox model, with lifelines in place of our Newton steps."""
+
     def solve(self, task: VisitTask, free: Bools, evaluate: Callable[[Floats], Quadratic], first: Quadratic) -> Optimum:
         lifelines = optional("lifelines", "lifelines")
         if not free.any():

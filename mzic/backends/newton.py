@@ -40,6 +40,8 @@ def padded(coefficients: Floats, free: Bools) -> Floats:
 
 @frozen(eq=False)
 class Optimum:
+    """Where a penalised loss is least."""
+
     coefficients: Floats
     information: Floats
     """With the penalties."""

@@ -12,6 +12,8 @@ from mzic.errors import EstimationError
 
 @frozen(eq=False)
 class VisitProbability(Fitted[VisitTask]):
+    """A fit that gives the probability of a visit at any subject-periods."""
+
     probability: Callable[[Features], Floats]
     notes: tuple[str, ...] = ()
 

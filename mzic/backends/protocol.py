@@ -1,8 +1,6 @@
 """What every learner is given, and what it gives back."""
 
 from collections.abc import Iterator
-from importlib import import_module
-from types import ModuleType
 from typing import ClassVar, Generic, Literal, Protocol, Self, TypeVar
 
 import numpy as np
@@ -11,7 +9,6 @@ from attrs import evolve, frozen
 
 from mzic.arrays import Bools, Floats, Ints
 from mzic.engine.clusters import Clusters, Places
-from mzic.errors import SpecError
 from mzic.formula.design import Design
 from mzic.formula.layout import Block, Layout
 from mzic.formula.variables import Variable
@@ -247,13 +244,3 @@ class Predictions(Fitted[Task]):
 def coefficient_table(names: list[str], estimates: Floats, influence: Floats) -> pd.DataFrame:
     errors = np.sqrt(np.einsum("gj,gj->j", influence, influence))
     return pd.DataFrame({"estimate": estimates, "std_error": errors}, index=pd.Index(names, name="term"))
-
-
-def optional(module: str, extra: str) -> ModuleType:
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise SpecError(
-            f"this learner needs {module.partition('.')[0]}, which did not import ({error}). "
-            f'Install it with: pip install "mzic[{extra}]", or pip install ".[{extra}]" in a clone of mzic.'
-        ) from None

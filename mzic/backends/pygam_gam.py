@@ -15,10 +15,10 @@ from mzic.backends.estimability import identified
 from mzic.backends.families import FAMILIES
 from mzic.backends.gam import left_out
 from mzic.backends.newton import Optimum
-from mzic.backends.protocol import Fitted, Learner, Task, optional
+from mzic.backends.protocol import Fitted, Learner, Task
 from mzic.backends.regression import Likelihood, Regression
 from mzic.backends.two_part import in_two_parts
-from mzic.errors import EstimationError, SpecError
+from mzic.errors import EstimationError, SpecError, optional
 from mzic.formula.design import Design
 from mzic.formula.layout import Layout
 
@@ -30,6 +30,8 @@ _SOFTEN = 1e-7
 
 @frozen
 class Pygam(Learner):
+    """The additive model, fitted by pygam with a grid search for smoothness."""
+
     def fit(self, task: Task) -> Fitted[Task]:
         if task.outputs > 1:
             raise SpecError('it has no model for a treatment with more than two levels. Use "gam".')
@@ -61,7 +63,7 @@ def _fit(task: Task) -> Fitted[Task]:
     information = likelihood.at(model.coef_).information + model.terms.build_penalties().toarray()
     # Each of pygam's smooths spans the intercept; this is the ridge by which it copes.
     information += np.sqrt(np.finfo(float).eps) * np.eye(width)
-    notes = problem.notes
+    notes = problem.plain[1]
     if not model.logs_["diffs"][-1] < 1e-4:
         notes += ("pygam stopped short of convergence. Simplify the formula, or use the default learner.",)
     optimum = Optimum(model.coef_, information, np.empty(0), converged=True)
@@ -70,10 +72,12 @@ def _fit(task: Task) -> Fitted[Task]:
 
 @frozen(eq=False)
 class _Problem:
+    """One task, as pygam needs it."""
+
     task: Task
 
     @cached_property
-    def _plain(self) -> tuple[Floats, tuple[str, ...]]:
+    def plain(self) -> tuple[Floats, tuple[str, ...]]:
         """The columns outside smooths that are not aliased, standardised."""
         layout = self.task.features.layout.only(lambda block: not any(factor.knots for factor in block.factors))
         columns = layout.matrix(self.task.features.read, len(self.task.features))
@@ -83,15 +87,11 @@ class _Problem:
         free = identified(gram, centre, layout.smooth) if layout.width else layout.smooth
         return (columns - centre)[:, free] / np.sqrt(np.diag(gram)[free] / len(training)), left_out(layout, free)
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return self._plain[1]
-
     @cached_property
     def columns(self) -> tuple[Floats, list[list[tuple[list[int], list[int], int]]]]:
         """pygam's X, and for each smooth its pieces: variables' columns, their sizes, and the `by` column."""
         features, train = self.task.features, self.task.train
-        columns, smooths, read = list(self._plain[0].T), [], features.read
+        columns, smooths, read = list(self.plain[0].T), [], features.read
         for block in features.layout.blocks:
             pairs = [(v, f) for f in block.factors if f.knots for v in zip(f.variables, f.splines, strict=True)]
             places, sizes = [], []
@@ -125,7 +125,7 @@ class _Problem:
 
     def _attempt(self, logs: tuple[int, ...]) -> tuple[float, Any]:
         pygam, (features, smooths) = optional("pygam", "pygam"), self.columns
-        terms = [pygam.l(j, penalties=None) for j in range(self._plain[0].shape[1])]
+        terms = [pygam.l(j, penalties=None) for j in range(self.plain[0].shape[1])]
         for log, pieces in zip(logs, smooths, strict=True):
             for places, sizes, by in pieces:
                 margins = [

@@ -14,9 +14,9 @@ from threadpoolctl import ThreadpoolController
 from mzic.arrays import Floats
 from mzic.backends.estimability import unseen_levels
 from mzic.backends.probability import VisitProbability
-from mzic.backends.protocol import Features, Fitted, Learner, Predictions, Task, VisitTask, optional
+from mzic.backends.protocol import Features, Fitted, Learner, Predictions, Task, VisitTask
 from mzic.backends.two_part import in_two_parts
-from mzic.errors import EstimationError, SpecError
+from mzic.errors import EstimationError, SpecError, optional
 from mzic.formula.factors import label
 
 _MOST_ROWS = 2_000_000
@@ -24,6 +24,8 @@ _MOST_ROWS = 2_000_000
 
 
 class _Tabular(Learner):
+    """A learner that takes a table of variables, and has no scores."""
+
     roles: ClassVar[tuple[str, ...]] = ("treat", "visit", "outcome")
     overfits = True
     scored = False

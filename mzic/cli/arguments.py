@@ -72,7 +72,7 @@ def _study(command: ArgumentParser) -> None:
     command.add_argument("spec", metavar="SPEC", help="the model, in a .mzic file")
     add = command.add_argument_group(
         "tables (CSV, TSV, Parquet, Feather, Excel, Stata, SPSS or SAS)",
-        "For a table in several files, repeat its flag or give a quoted pattern: --visits 'exports/*.csv'.",
+        "For a table in several files, give a quoted pattern: --visits 'exports/*.csv'.",
     ).add_argument
     files: dict[str, Any] = {"metavar": "FILE", "action": "append"}
     add("--visits", help="the log of visits", **files)
@@ -107,6 +107,7 @@ def _study(command: ArgumentParser) -> None:
     add("--estimator", metavar="NAME", choices=estimators, help="%(choices)s (default: dr, doubly robust)")
     add("--learner", metavar="ROLE=NAME", type=_pair, action="append", help="as in outcome=boosting; may be repeated")
     add("--cluster", metavar="NAME", help="time, region, subject, or a calendar or subject column")
+    add("--and-cluster", metavar="NAME", help="a second way, for two-way clusters")
     add("--vcov", metavar="NAME", choices=("jackknife", "sandwich", "hac"), help="%(choices)s (default: jackknife)")
     add("--folds", metavar="N", type=int, help="for cross-fitting; 1 turns it off (default: the learners decide)")
     add("--seed", metavar="N", type=int, default=0, help="default: 0")

@@ -9,7 +9,7 @@ from mzic.cli.messages import Messages
 from mzic.engine.scales import SCALES
 from mzic.errors import SpecError
 from mzic.estimation.options import Options
-from mzic.formula.spec import parse, read_text
+from mzic.formula.spec import spec_text
 from mzic.io.paths import files_of
 from mzic.model import Model
 from mzic.panel.panel import Panel
@@ -40,16 +40,17 @@ def model_of(arguments: Namespace) -> Model:
     if arguments.view and not SCALES[arguments.scale].logarithmic:
         flag = arguments.view.replace("_", "-")
         raise SpecError(f"--{flag} cannot be combined with --scale difference: only a ratio splits into factors.")
-    text = read_text(Path(arguments.spec))
-    try:
-        parse(text)
-    except SpecError as error:
-        raise SpecError(f"{arguments.spec}, {error}") from None
-    return Model(text, learners=by_name("--learner", arguments.learner), scale=arguments.scale)
+    return Model(spec_text(arguments.spec), learners=by_name("--learner", arguments.learner), scale=arguments.scale)
 
 
 def fit_options(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, "estimator", "cluster", "vcov", "folds", "seed")
+    if arguments.and_cluster is not None:
+        if arguments.cluster is None:
+            raise SpecError(
+                "--and-cluster adds a second way to --cluster. Give both: --cluster subject --and-cluster time."
+            )
+        options["cluster"] = arguments.cluster, arguments.and_cluster
     Options.of(options)
     return options
 
@@ -58,13 +59,16 @@ def panel_of(arguments: Namespace, messages: Messages) -> Panel:
     options = given(arguments, *_OF_BOTH)
     options["dayfirst"] = arguments.dayfirst and arguments.dayfirst == "true"
     options["sheet"] = _sheets(arguments.sheet or [])
-    log, table = given(arguments, *_OF_A_LOG), given(arguments, *_OF_A_TABLE)
-    if arguments.table is not None:
+    files = {name: paths[-1] for name, paths in given(arguments, *FILES).items()}
+    for name in (name for name in files if len(set(getattr(arguments, name))) > 1):
+        messages.say("warning", f"Only the last --{name} is read. For several files, give one quoted pattern.")
+    log, table = given(arguments, *_OF_A_LOG) | files, given(arguments, *_OF_A_TABLE)
+    if log.pop("table", None) is not None:
         if log:
             raise SpecError(f"--{next(iter(log))} cannot be combined with --table, which holds the whole study.")
         if "outcomes" not in options:
             raise SpecError("--table needs --outcomes, with one column for each category: --outcomes a,b,c.")
-        panel = Panel.from_periods(arguments.table, **table, **options)
+        panel = Panel.from_periods(files["table"], **table, **options)
     else:
         if "visits" not in log or "calendar" not in log:
             raise SpecError("give both --visits and --calendar, or else one --table of subjects and periods.")
@@ -84,7 +88,7 @@ def panel_of(arguments: Namespace, messages: Messages) -> Panel:
 
 def input_files(arguments: Namespace) -> list[Path]:
     """Every file that the tables' flags name, through patterns and folders too."""
-    return [file.path for title, source in given(arguments, *FILES).items() for file in files_of(source, title)]
+    return [file.path for title, paths in given(arguments, *FILES).items() for file in files_of(paths[-1], title)]
 
 
 def _groups(texts: list[str]) -> dict[str, list[str]]:
@@ -101,8 +105,6 @@ def _groups(texts: list[str]) -> dict[str, list[str]]:
 def _sheets(texts: list[str]) -> dict[str, str]:
     """A name without a table is for every table that has no sheet of its own."""
     splits = ((text, *text.partition("=")) for text in texts)
-    pairs = (
-        (table, name) if equals and table in FILES else ("all tables", text) for text, table, equals, name in splits
-    )
+    pairs = ((table, name) if sign and table in FILES else ("all tables", text) for text, table, sign, name in splits)
     named = by_name("--sheet", pairs)
     return {table: name for table in FILES if (name := named.get(table, named.get("all tables")))}

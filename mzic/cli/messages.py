@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterable
 
 _AS_FLAGS = {
+    r'\bcluster=\["(.*?)", "(.*?)"\]': r"--cluster \1 --and-cluster \2",
     r"`(\w+)`(?=(?: and `\w+`)? options?\b)": r"--\1",
     r"""\b(cluster|estimator|scale|vcov)=(["'])(.*?)\2""": r"--\1 \3",
     r"\b(cluster|folds)=(?=[\s,.\d])": r"--\1 ",
@@ -23,6 +24,8 @@ def in_flags(text: str) -> str:
 
 
 class Messages:
+    """Writes each message once."""
+
     def __init__(self) -> None:
         self._said: set[str] = set()
 

@@ -18,6 +18,8 @@ _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 
 @frozen
 class Results:
+    """The fits of one command, and what is to be printed of them."""
+
     constants: tuple[str, ...]
     fits: Mapping[tuple[float, ...], Fit]
     """By the values of the swept constants. Without a sweep there is one, at ()."""
@@ -100,10 +102,9 @@ def _inert(cell: object) -> object:
 
 
 def as_json(results: Results) -> str:
-    documents = [
-        {"constants": dict(zip(results.constants, point, strict=True)), **_document(fit, results)}
-        for point, fit in results.fits.items()
-    ]
+    constants = (dict(zip(results.constants, point, strict=True)) for point in results.fits)
+    fits = zip(constants, results.fits.values(), strict=True)
+    documents = [{"constants": each, **_document(fit, results)} for each, fit in fits]
     return json.dumps(documents if results.constants else documents[0], indent=2, allow_nan=False)
 
 

@@ -40,9 +40,7 @@ def bearing(state: FitState, targets: Targets, faults: Mapping[str, Floats]) -> 
     shifts = {name: adjustments.shift([name]) for name in faults}
     large = {name: each for name, shift in shifts.items() if (each := np.abs(shift.in_errors) > MATTERS).any()}
     chance = 0.05 * targets.shares
-    return [
-        name for name, each in large.items() if (adjustments.p_values(shifts[name], coarse=None) < chance)[each].any()
-    ]
+    return [name for name in large if (adjustments.p_values(shifts[name], coarse=None) < chance)[large[name]].any()]
 
 
 @frozen(eq=False)
@@ -58,13 +56,9 @@ class Shift:
     """By category, columns by terms: how a score in the columns moves the equation."""
 
     def __sub__(self, other: "Shift") -> "Shift":
-        return Shift(
-            self.values - other.values,
-            self.in_errors - other.in_errors,
-            self.overlap,
-            [a - b for a, b in zip(self.outcome_steps, other.outcome_steps, strict=True)],
-            [a - b for a, b in zip(self.score_weights, other.score_weights, strict=True)],
-        )
+        steps = [a - b for a, b in zip(self.outcome_steps, other.outcome_steps, strict=True)]
+        weights = [a - b for a, b in zip(self.score_weights, other.score_weights, strict=True)]
+        return Shift(self.values - other.values, self.in_errors - other.in_errors, self.overlap, steps, weights)
 
 
 @frozen(eq=False)
@@ -204,13 +198,8 @@ class Adjustments:
             information[np.diag_indices_from(information)] += _RIDGE * (design.squares(slope) + 1e-300) * weights.mean()
             old = design.width - sum(each.width for each in self._new.values())
             on_old = solve_scaled(information[:old, :old], information[:old, old:])
-            found.append(
-                _Category(
-                    information[old:, old:] - information[old:, :old] @ on_old,
-                    score[old:] - score[:old] @ on_old,
-                    imbalance[old:] - on_old.T @ imbalance[:old],
-                    on_old,
-                    ((moments.instrument**2 * slope) @ columns**2).ravel() / weights[weights > 0].mean(),
-                )
-            )
+            information = information[old:, old:] - information[old:, :old] @ on_old
+            score, imbalance = (each[old:] - on_old.T @ each[:old] for each in (score, imbalance))
+            noise = ((moments.instrument**2 * slope) @ columns**2).ravel() / weights[weights > 0].mean()
+            found.append(_Category(information, score, imbalance, on_old, noise))
         return found

@@ -29,7 +29,7 @@ def weights(state: FitState) -> Finding:
 
 
 def covariates(state: FitState, targets: Targets) -> Finding:
-    """Intensity with more treatment than expected against those with less, weighted by w |treat - pi|."""
+    """Visits with more treatment than expected against those with less, weighted by w |treat - pi|."""
     sample, moments = state.sample, state.root.moments
     given, cluster = sample.weights(sample.visits), state.clusters.of(sample.visits)
     rows: dict[str, tuple[float, float, float]] = {}

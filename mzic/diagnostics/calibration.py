@@ -15,6 +15,7 @@ from mzic.errors import listing
 from mzic.estimation.state import FitState
 from mzic.nuisances.intensity import Intensity
 from mzic.nuisances.propensity import Propensity
+from mzic.sample.inputs import Inputs
 
 _BINS = 5
 _SAMPLE = 200_000
@@ -92,7 +93,7 @@ def _visit_bins(visits: Intensity) -> _Bins:
     places = np.arange(size) if size <= _SAMPLE else np.sort(np.random.default_rng(0).integers(size, size=_SAMPLE))
     rows = sample.spells.at(places)
     rows = rows[sample.at_risk[rows.cell] > 0]
-    chance, weights = fit.chance(inputs.at(rows)), sample.weights(sample.visits)
+    chance, weights = fit.chance(Inputs(inputs.layout, rows)), sample.weights(sample.visits)
     edges = _edges(chance) * (1 + 1e-9)
     expected = _totals(np.searchsorted(edges, chance), chance * sample.weights(rows)) * size / len(places)
     observed = _totals(np.searchsorted(edges, fit.chance(inputs)), weights)

@@ -94,7 +94,7 @@ def _written(name: str) -> str:
 
 
 def columns_of(sample: Sample, term: str) -> Design | None:
-    """At the visits, centred, and and 0 where there is no history. None if the spec could not have it."""
+    """At the visits, centred, and 0 where there is no history. None if the spec could not have it."""
     cells = sample.visits.cells[0]
     if term == REGION:
         member = np.unique(cells.region, return_inverse=True)[1]

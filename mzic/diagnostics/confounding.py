@@ -8,7 +8,7 @@ from mzic.diagnostics.adjustment import MATTERS, Adjustments, Shift
 from mzic.diagnostics.candidates import REGION, TREND, Candidate, candidates, columns_of
 from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.targets import Targets
-from mzic.diagnostics.treatment_history import serial_correlation, switches_back
+from mzic.diagnostics.treatment_history import following, serial_products, switches_back
 from mzic.errors import listing
 from mzic.estimation.state import FitState
 from mzic.formula.variables import Level
@@ -83,10 +83,10 @@ def _clear(adjustments: Adjustments, candidate: Candidate, shift: Shift, *, lax:
     large = np.abs(shift.in_errors) > MATTERS / (1 + lax)
     if not large.any():
         return large.astype(float)
-    coarse, inflation = _lasting_shocks(adjustments.state, candidate), 1.0
-    if coarse is None and adjustments.state.sample.bound.regional:
+    state, coarse, inflation = adjustments.state, _lasting_shocks(adjustments.state, candidate), 1.0
+    if coarse is None and state.sample.bound.regional:
         # With no coarser groups to go by: a treatment that lasts is that much further out of balance by chance.
-        correlation = float(np.clip(serial_correlation(adjustments.state), 0, 0.98))
+        correlation = float(np.clip(serial_products(state, following(state.sample))[1], 0, 0.98))
         inflation = (1 + correlation) / (1 - correlation)
     chance = _CHANCE * (5 if lax else 1) * adjustments.targets.shares
     return (large & (adjustments.p_values(shift, coarse=coarse, inflation=inflation) < chance)).astype(float)

@@ -30,9 +30,7 @@ def names(state: FitState) -> Finding:
             if word not in sample.bound.spec.definitions:
                 used[word] = used.get(word, False) or not plain
     variables = sample.bound.variables(*state.nuisances, "effect")
-    columns = (
-        leaf for each in variables for leaf in (*each.leaves, *earlier_columns(each)) if isinstance(leaf, Column)
-    )
+    columns = (leaf for v in variables for leaf in (*v.leaves, *earlier_columns(v)) if isinstance(leaf, Column))
     doubts = dict.fromkeys(column.table(sample.data).covariate(column.name).doubt for column in columns)
     return Finding([*misread_words(sample.data, used, values_matter=used.get("time", False)), *filter(None, doubts)])
 

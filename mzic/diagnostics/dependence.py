@@ -31,6 +31,8 @@ _AT_HAND = {"time": "visits in one period", "subject": "a subject's visits", "re
 
 @frozen(eq=False)
 class _Remedy:
+    """Other clusters or another variance. As text, it is the advice to use them."""
+
     clustering: Clustering
     hac: bool = False
     definition: str = ""
@@ -67,9 +69,8 @@ class _Comparison:
         ratios = errors / self.targets.errors * (1 if among is None else among)
         worst = int(np.argmax(ratios))
         name = self.targets.names[worst].replace(" ratio ", " log ratio ")
-        return ratios[
-            worst
-        ], f" The standard error of {name} would be {errors[worst]:.2g}, not {self.targets.errors[worst]:.2g}."
+        theirs, ours = errors[worst], self.targets.errors[worst]
+        return ratios[worst], f" The standard error of {name} would be {theirs:.2g}, not {ours:.2g}."
 
     def excess(self, other: Clusters, chance: float) -> tuple[Floats, bool]:
         """Which targets' scores are correlated within these clusters; and whether the fit's own are needed too.
@@ -106,10 +107,8 @@ def clusters(state: FitState, influence: Influence, targets: Targets) -> Finding
 
 def few_clusters(state: FitState) -> Finding:
     size, fewest = state.root.moments.blip.size, min(state.clustering.ways, key=lambda way: way.count)
-    warning = (
-        f"Only few clusters: cluster={fewest.name!r} gives {counted(fewest.count, 'cluster')}, for "
-        f"{counted(size, 'term')}. The intervals are rough."
-    )
+    has = f"cluster={fewest.name!r} gives {counted(fewest.count, 'cluster')}"
+    warning = f"Only few clusters: {has}, for {counted(size, 'term')}. The intervals are rough."
     return Finding([warning] * (fewest.count <= max(size, _FEW - 1)))
 
 
@@ -144,9 +143,8 @@ def _by_design(comparison: _Comparison, lasting: bool) -> str | None:
     if switches.sum() < 3 * len(np.unique(treatment_history.units(sample))):
         ending = " It is the same everywhere, so it cannot be told from anything else that changed at those times."
         if sample.unshared[0] > 1e-10:
-            ending = (
-                f"{advice(_Remedy(Clustering.named(sample, [unit])))}, and read the result as a comparison of {unit}s."
-            )
+            by_unit = _Remedy(Clustering.named(sample, [unit]))
+            ending = f"{advice(by_unit)}, and read the result as a comparison of {unit}s."
         return (
             f"Few assignments: the treatment seldom or never changes within a {unit}, so periods are not separate "
             f"trials of it, and the intervals are too narrow.{ending}"

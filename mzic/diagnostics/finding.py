@@ -6,5 +6,7 @@ from attrs import field, frozen
 
 @frozen(eq=False)
 class Finding:
+    """Warnings in plain words, and the table that they rest on."""
+
     warnings: list[str]
     table: pd.DataFrame = field(factory=pd.DataFrame)

@@ -37,9 +37,7 @@ def calendar_rows(state: FitState, targets: Targets) -> Finding:
             continue
         shifts = targets.weights @ (root.psi - state.root.psi)
         worst = int(np.argmax(np.abs(shifts) / targets.errors))
-        gain = (change[kept] ** 2).sum(axis=0) @ (
-            1 / (sample.treatment.observed(sample.assigned).T - without.assigned)[kept].var(axis=0)
-        )
+        gain = ((change[kept] ** 2).sum(axis=0) / (sample.observed.T - without.assigned)[kept].var(axis=0)).sum()
         beyond_chance = special.chdtrc(change.shape[1] * propensity.inputs[0].layout.width, gain) < _CHANCE
         if beyond_chance and abs(shifts[worst]) > MATTERS * targets.errors[worst]:
             warnings.append(
@@ -57,11 +55,7 @@ def _idle(sample: Sample) -> Iterator[tuple[Bools, str, str]]:
     empty = np.repeat(~at_risk.any(axis=1), periods)
     yield empty, f"{counted(int(empty.sum()) // periods, 'region')} without subjects", "Remove them from the calendar."
     outside = (sample.at_risk == 0) & ~empty
-    yield (
-        outside,
-        "periods with no subjects at risk",
-        "Add what marks them to `treat ~`, or shorten the calendar.",
-    )
+    yield (outside, "periods with no subjects at risk", "Add what marks them to `treat ~`, or shorten the calendar.")
     visits = np.bincount(sample.visits.cell, minlength=at_risk.size)
     expected = expected_visits(visits, sample.at_risk, sample.at_risk > 0, periods)
     quiet = (visits.reshape(-1, periods).sum(axis=0) == 0) & (expected.reshape(-1, periods).sum(axis=0) >= MANY_VISITS)

@@ -30,11 +30,7 @@ def arms(state: FitState) -> Finding:
         inside = sample.assigned == arm
         share = float(np.average(inside, weights=weights))
         name = f"treat = {sample.treatment.labels[arm]}"
-        rows[name] = {
-            "rows": int(inside.sum()),
-            "share": share,
-            "visits": int((sample.received == arm).sum()),
-        }
+        rows[name] = {"rows": int(inside.sum()), "share": share, "visits": int((sample.received == arm).sum())}
         if share < _RARE:
             warnings.append(
                 f"Rare treatment: {name} in only {share:.1%} of {rows_name(sample)} ({int(inside.sum()):,}). The "
@@ -43,12 +39,7 @@ def arms(state: FitState) -> Finding:
         if isinstance(propensity, Propensity):
             chance = (propensity.assigned[:, arm - 1] if arm else 1 - propensity.assigned.sum(axis=1))[inside]
             certain = float(np.mean(chance > 0.99))
-            rows[name] |= {
-                "min": chance.min(),
-                "median": np.median(chance),
-                "max": chance.max(),
-                "certain": certain,
-            }
+            rows[name] |= {"min": chance.min(), "median": np.median(chance), "max": chance.max(), "certain": certain}
             if arm and certain > 0.25:
                 warnings.append(
                     f"Poor overlap: {certain:.0%} of the {rows_name(sample)} with {name} were all but certain to have "
@@ -60,24 +51,21 @@ def arms(state: FitState) -> Finding:
 def information(state: FitState) -> Finding:
     """A row's say in a term is (treat - pi)^2 times its visits' sum of w x^2. Kish's formula counts the says."""
     sample, moments = state.sample, state.root.moments
-    effect, place = moments.blip, sample.assignments[2]
-    effective, treated = np.zeros(effect.size), np.zeros(effect.size, dtype=int)
+    blip, place = moments.blip, sample.assignments[2]
+    effective, treated = np.zeros(blip.size), np.zeros(blip.size, dtype=int)
     done: dict[tuple[int, int, int], tuple[float, int]] = {}
-    for (exposure, k, j), term in np.ndenumerate(effect.places):
-        key = exposure, id(effect.columns[k]), j
+    for (exposure, k, j), term in np.ndenumerate(blip.places):
+        key = exposure, id(blip.columns[k]), j
         if key not in done:
-            say = moments.weights * (moments.residual[exposure] * effect.columns[k][:, j]) ** 2
-            by_row, exposed = (
-                np.bincount(place, say),
-                np.bincount(place, say * (moments.exposure[exposure] != 0)),
-            )
+            say = moments.weights * (moments.residual[exposure] * blip.columns[k][:, j]) ** 2
+            by_row, exposed = (np.bincount(place, say), np.bincount(place, say * (moments.exposure[exposure] != 0)))
             done[key] = by_row.sum() ** 2 / (by_row @ by_row), int(np.count_nonzero(exposed))
         effective[term], treated[term] = done[key]
-    table = pd.DataFrame({"treated": treated, "effective": effective}, pd.Index(effect.names, name="term"))
+    table = pd.DataFrame({"treated": treated, "effective": effective}, pd.Index(blip.names, name="term"))
     thin = np.minimum(effective, treated) < _FEW
     warning = (
         f"Little information: in effect fewer than {_FEW} {rows_name(sample)} inform "
-        f"{listing(compress(effect.names, thin))}. "
+        f"{listing(compress(blip.names, thin))}. "
         "Intervals from so few are unreliable. Drop or share those terms."
     )
     return Finding([warning] * bool(thin.any()), table)

@@ -10,6 +10,8 @@ from mzic.results.estimates import Estimates
 
 @frozen(eq=False)
 class Targets:
+    """Linear combinations of psi, with the names that warnings give them."""
+
     names: list[str]
     weights: Floats
     """Targets by coefficients."""
@@ -29,11 +31,8 @@ def targets_of(estimates: Estimates) -> Targets:
     weights, count = contrasts(estimates, {}, [])[1], len(estimates.categories)
     labels = ["".join(f" ({key})" for key in quantity.keys.values()) for quantity in estimates.quantities]
     scale = estimates.scale.name
-    rows = {
-        f"the {scale} for {name}{label}": weights[j * count + k]
-        for j, label in enumerate(labels)
-        for k, name in enumerate(estimates.categories)
-    }
+    titles = (f"the {scale} for {name}{label}" for label in labels for name in estimates.categories)
+    rows = dict(zip(titles, weights, strict=True))
     means = weights.reshape(len(labels), count, -1).mean(axis=1)
     pooled = {f"the mean {scale} over the categories{label}": row for label, row in zip(labels, means, strict=True)}
     written = np.eye(len(estimates.names)) if estimates.restore is None else estimates.restore

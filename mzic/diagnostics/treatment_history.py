@@ -41,29 +41,19 @@ def switches_back(sample: Sample) -> bool:
 
 
 def residuals(state: FitState) -> Floats | None:
-    """treat - pi at the rows where treatment is assigned, by block."""
+    """treat - pi at the rows where treatment is assigned, by exposure."""
     propensity = state.nuisances.get("treat")
-    return (
-        state.sample.treatment.observed(state.sample.assigned).T - propensity.assigned
-        if isinstance(propensity, Propensity)
-        else None
-    )
+    return state.sample.observed.T - propensity.assigned if isinstance(propensity, Propensity) else None
 
 
 def serial_products(state: FitState, pairs: Bools) -> tuple[Floats, float]:
     """The products of consecutive residuals, and their correlation. Without a propensity, of the treatment itself."""
     values = residuals(state)
     if values is None:
-        values = state.sample.treatment.observed(state.sample.assigned).T - state.sample.treatment.observed(
-            state.sample.assigned
-        ).T.mean(axis=0)
+        values = state.sample.observed.T - state.sample.observed.mean(axis=1)
     first, second = values[:-1][pairs], values[1:][pairs]
     products = (first * second).sum(axis=1)
     return products, float(products.sum() / (np.sqrt((first**2).sum() * (second**2).sum()) or 1))
-
-
-def serial_correlation(state: FitState) -> float:
-    return serial_products(state, following(state.sample))[1]
 
 
 def holding_column(sample: Sample) -> str | None:

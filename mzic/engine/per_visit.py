@@ -160,9 +160,8 @@ class PerVisitAt:
     def scores(self, clusters: Clusters) -> Floats:
         total, member = np.zeros((len(clusters), len(self.psi))), clusters.of(self.moments.visits)
         for each in self.summands():
-            total[:, each.places] += (
-                summing(member, len(total), each.weight * each.residual * each.error) @ each.columns
-            )
+            weights = each.weight * each.residual * each.error
+            total[:, each.places] += summing(member, len(total), weights) @ each.columns
         return total
 
     def jacobians(self, clusters: Clusters) -> Iterator[tuple[slice, Floats]]:

@@ -87,9 +87,8 @@ class Steps:
         """The equation starts with pi = 0, w = 1 and h = 0, and each nuisance takes its place in it."""
         self.bar.stage("effect")
         exposure = sample.treatment.exposure(sample.treatment.observed(sample.received))
-        moments = PerVisit(
-            scale, blip, sample.visits, sample.outcomes, exposure, exposure, sample.weights(sample.visits)
-        )
+        weights = sample.weights(sample.visits)
+        moments = PerVisit(scale, blip, sample.visits, sample.outcomes, exposure, exposure, weights)
         moments = pooled(moments) if estimator.pooled else moments
         for nuisance in nuisances.values():
             moments = nuisance.enter(moments)
@@ -106,9 +105,7 @@ class Steps:
 
 def solved_for(state: FitState, sample: Sample) -> Solution:
     """The same equation for a sample that differs only in its outcomes. Nuisances that read none are kept."""
-    nuisances = {
-        role: each.learn(evolve(each.task, sample=sample)) if each.reads_outcomes else each
-        for role, each in state.nuisances.items()
-    }
+    nuisances = dict(state.nuisances)
+    nuisances |= {role: n.learn(evolve(n.task, sample=sample)) for role, n in nuisances.items() if n.reads_outcomes}
     moments = state.root.moments
     return Steps().solution(sample, state.layout, moments.blip, moments.scale, state.options.method, nuisances)

@@ -37,11 +37,8 @@ class SampleMeans:
         read = {name for factor in block.factors for variable in factor.variables for name in variable.names}
         case = key, frozenset(each for each in given.items() if each[0] in read)
         if case not in self._kept:
-            layout, weights, places = (
-                Layout((block,)),
-                self.moments.weights,
-                np.flatnonzero(self._treated[key.exposure]),
-            )
+            layout, weights = Layout((block,)), self.moments.weights
+            places = np.flatnonzero(self._treated[key.exposure])
             total = np.zeros((len(self.moments.outcomes) if layout.per_category else 1, layout.width))
             for some in chunks(len(places), 1 << 18):
                 rows = evolve(self.sample.visits[places[some]], given=given)
@@ -53,13 +50,9 @@ class SampleMeans:
     def groups(self, names: list[str]) -> Iterator[tuple[dict[str, Any], Means, set[int]]]:
         for message in misread_words(self.sample.data, names):
             warnings.warn(message, MzicWarning, stacklevel=1)
-        anywhere, variables = (
-            np.asarray(self._treated.any(axis=0)),
-            [self.sample.bound.named("by", name) for name in names],
-        )
-        values = np.hstack(
-            [finite(v, self.sample.visits[anywhere], name) for v, name in zip(variables, names, strict=True)]
-        )
+        anywhere = np.asarray(self._treated.any(axis=0))
+        variables, visits = [self.sample.bound.named("by", name) for name in names], self.sample.visits[anywhere]
+        values = np.hstack([finite(v, visits, name) for v, name in zip(variables, names, strict=True)])
         levels, member = np.unique(values, axis=0, return_inverse=True)
         if len(levels) > MAX_GROUPS:
             raise SpecError(

@@ -18,10 +18,8 @@ from mzic.version import __version__
 
 def estimates_of(question: Question, state: FitState, covariance: Floats) -> Estimates:
     sample, options, blip, clusters = state.sample, state.options, state.root.moments.blip, state.clustering
-    at_risk, tasks = (
-        sample.at_risk.reshape(-1, sample.timeline.periods),
-        [each.task for each in state.nuisances.values()],
-    )
+    at_risk = sample.at_risk.reshape(-1, sample.timeline.periods)
+    tasks = [each.task for each in state.nuisances.values()]
     counts = {
         "subjects": np.count_nonzero(np.bincount(sample.spells.subject)),
         "regions": at_risk.any(axis=1).sum(),
@@ -89,10 +87,10 @@ def _notes(state: FitState) -> Iterator[str]:
 
 def _constant(state: FitState) -> Floats | None:
     """The intercept, or else a block of categorical factors with every level, adds up to 1 in every row."""
-    effect, layout = state.root.moments.blip, state.layout
+    blip, layout = state.root.moments.blip, state.layout
     for block, columns in zip(layout.blocks, layout.slices, strict=True):
         if all(factor.levels is not None and not factor.contrasts for factor in block.factors):
-            constant = np.zeros(effect.size)
-            constant[effect.places[:, :, columns]] = 1
+            constant = np.zeros(blip.size)
+            constant[blip.places[:, :, columns]] = 1
             return constant
     return None

@@ -1,6 +1,7 @@
 """Other readings of a fit, each with coefficients and a covariance of its own from the joint influence."""
 
 from functools import partial
+from itertools import compress
 
 import numpy as np
 from attrs import evolve
@@ -75,9 +76,8 @@ def per_period(estimates: Estimates, state: FitState) -> tuple[Estimates, Influe
         values = (1, sample.treatment.compared(quantity.exposure)), (-1, float(sample.treatment.arms[0]))
         visits = tuple(Addend("visit", places, sign, {"treat": value}) for sign, value in values)
         parts = {"per period": (*quantity.addends, *visits), "per visit": quantity.addends, "visits": visits}
-        quantities += [
-            Quantity({**quantity.keys, "part": part}, quantity.exposure, each) for part, each in parts.items()
-        ]
+        for part, addends in parts.items():
+            quantities.append(Quantity({**quantity.keys, "part": part}, quantity.exposure, addends))
     titles = [block.title for block in layout.blocks for _ in block.names]
     influence = partial(_period_influence, state, np.eye(cox.free.sum())[:, treated[cox.free]])
     note = (
@@ -86,11 +86,8 @@ def per_period(estimates: Estimates, state: FitState) -> tuple[Estimates, Influe
     )
     view = evolve(
         estimates,
-        names=(
-            *estimates.names,
-            *(f"visit:{name}" for name, used in zip(layout.names, kept, strict=True) if used),
-        ),
-        terms=(*estimates.terms, *(f"visit:{title}" for title, used in zip(titles, kept, strict=True) if used)),
+        names=(*estimates.names, *(f"visit:{name}" for name in compress(layout.names, kept))),
+        terms=(*estimates.terms, *(f"visit:{title}" for title in compress(titles, kept))),
         psi=np.r_[estimates.psi, cox.coefficients[treated & cox.free]],
         covariance=state.covariance(influence),
         constant=None if estimates.constant is None else np.r_[estimates.constant, np.zeros(kept.sum())],
@@ -136,7 +133,8 @@ def _visit_model(state: FitState) -> CoxFit:
             f"{refusal} a treatment that the baseline rate absorbs. With one region, or the same treatment "
             "everywhere, its effect on visits cannot be told from that of time."
         )
-    treated = cox.risk_set.layout.each_column(cox.risk_set.involves_treat)
+    layout, sample = cox.risk_set.layout, state.sample
+    treated = layout.each_column(cox.risk_set.involves_treat)
     if not (treated & cox.free).any():
         raise SpecError(f"{refusal} a `visit ~` that has no estimable term in treat. Add treat to it.")
     # A visit model that is shared between fits has the variables of the first.
@@ -144,14 +142,9 @@ def _visit_model(state: FitState) -> CoxFit:
     variables = [(f.name, v) for f in cox.risk_set.layout.factors for v in f.variables]
     if indirect := [name for name, v in variables if bound.involves_treat(v) and bound.treat not in v.parts]:
         raise SpecError(f"{refusal} {listing(indirect)} in `visit ~`, which bypasses treat. Write it with treat.")
-    sample = state.sample
-    curved = [
-        f.name
-        for f in cox.risk_set.layout.factors
-        if any(map(bound.involves_treat, f.variables)) and (f.knots or f.variables != (bound.treat,))
-    ]
-    low, high = sample.assigned.min(), sample.assigned.max()
-    reference = sample.treatment.arms[0]
+    in_treat = (f for f in layout.factors if any(map(bound.involves_treat, f.variables)))
+    curved = [f.name for f in in_treat if f.knots or f.variables != (bound.treat,)]
+    low, high, reference = sample.assigned.min(), sample.assigned.max(), sample.treatment.arms[0]
     if bound.kind.continuous and curved and not low <= reference <= high - 1:
         raise SpecError(
             f"{refusal} {listing(curved)} in `visit ~` and a reference of {reference:g}: it compares one unit "
@@ -159,8 +152,9 @@ def _visit_model(state: FitState) -> CoxFit:
         )
     seen = cox.risk_set.visits.design.gram(np.ones(len(state.sample.visits))).diagonal() > 0
     if (aliased := treated & ~cox.free & seen).any():
-        names = [name for name, each in zip(cox.risk_set.layout.names, aliased, strict=True) if each]
-        raise SpecError(f"{refusal} aliased terms of `visit ~`: {listing(names)}. Remove them.")
+        raise SpecError(
+            f"{refusal} aliased terms of `visit ~`: {listing(compress(layout.names, aliased))}. Remove them."
+        )
     return cox
 
 

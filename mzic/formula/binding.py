@@ -10,7 +10,7 @@ from mzic.errors import suggestion
 from mzic.formula.parser import COMPARISONS
 from mzic.formula.spec import Spec
 from mzic.formula.syntax import HISTORY, Call, Chain, Name, Node, Number, Prefix, Text, number_label
-from mzic.formula.variables import Constant, Level, Named, Operation, Point, Variable, alike, inherited, kind_of
+from mzic.formula.variables import Constant, Level, Named, Operation, Supposing, Variable, alike, inherited, kind_of
 
 _DATE = re.compile(r"[12]\d{3}([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2[12]\d{3}|\d\d?/\d\d?/\d\d")
 _TRUTH = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
@@ -53,7 +53,7 @@ class Binder:
         return variable
 
     def constant(self, node: Node, within: str | None = None) -> float:
-        value = float(Point().read(self.number(node, within))[0, 0])
+        value = float(Supposing().read(self.number(node, within))[0, 0])
         if not np.isfinite(value):
             raise node.span.error("this must be a finite constant, not something that varies with the data.")
         return value

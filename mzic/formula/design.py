@@ -38,13 +38,9 @@ class Design:
         """The columns of several designs of the same rows."""
         calendars = [design.calendar for design in designs]
         dense = all(isinstance(each, np.ndarray) for each in calendars)
-        return cls(
-            np.hstack(calendars) if dense else sparse.hstack([sparse.csr_array(each) for each in calendars], "csr"),
-            designs[0].cell,
-            np.hstack([design.own for design in designs]),
-            np.concatenate([design.on_calendar for design in designs]),
-            np.concatenate([design.centre for design in designs]),
-        )
+        calendar = np.hstack(calendars) if dense else sparse.hstack(list(map(sparse.csr_array, calendars)), "csr")
+        parts = zip(*((design.own, design.on_calendar, design.centre) for design in designs), strict=True)
+        return cls(calendar, designs[0].cell, *map(np.hstack, parts))
 
     def __len__(self) -> int:
         return len(self.cell)

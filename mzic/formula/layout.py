@@ -51,6 +51,8 @@ class Block:
 
 @frozen(eq=False)
 class Layout:
+    """The columns of one formula, term by term, with their levels and knots fixed."""
+
     blocks: tuple[Block, ...]
     restore: Floats | None = None
     """If the columns were conditioned, the matrix that takes their coefficients to those of the formula as written."""
@@ -137,11 +139,8 @@ def restoring(layouts: Iterable[tuple[Layout, Ints]], size: int) -> Floats:
 
 def lay_out(formula: Statement, factors: Mapping[Node, Factor], categories: int = 1) -> Layout:
     """The blocks of a formula whose factors have learned their state. Terms with `cat` come first."""
-    own = [
-        tuple(node for node in term if not is_word(node, "cat"))
-        for term in formula.terms
-        if any(is_word(node, "cat") for node in term)
-    ]
+    with_cat = (term for term in formula.terms if any(is_word(node, "cat") for node in term))
+    own = [tuple(node for node in term if not is_word(node, "cat")) for term in with_cat]
     spanned = {frozenset(term) for term in own}
     shared = [t for t in formula.terms if frozenset(t) not in spanned and all(node in factors for node in t)]
     if formula.head.name == "visit" and () not in shared:
@@ -190,7 +189,5 @@ def _contrasts(terms: tuple[tuple[int, ...], ...], categorical: tuple[bool, ...]
     frame = pd.DataFrame({f"x{j}": pd.Categorical(["a", "b"]) if c else [1.0, 2.0] for j, c in enumerate(categorical)})
     formula = Formula([":".join(f"x{j}" for j in term) or "1" for term in terms], _ordering="none")
     structure = formula.get_model_matrix(frame, output="numpy", context={}).model_spec.structure
-    return [
-        [{int(each.factor.expr[1:]): each.reduced for each in scoped.factors} for scoped in row.scoped_terms]
-        for row in structure
-    ]
+    scoped = (row.scoped_terms for row in structure)
+    return [[{int(each.factor.expr[1:]): each.reduced for each in term.factors} for term in terms] for terms in scoped]

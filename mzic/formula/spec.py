@@ -1,9 +1,9 @@
 """A parsed spec: its definitions and formulas, with every check that needs no data."""
 
+import os
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
-from pathlib import Path
 
 from attrs import field, frozen
 
@@ -22,6 +22,8 @@ _RESERVED = ("cat", "region", "time", *OUTCOME_WORDS)
 
 @frozen(cache_hash=True)
 class Statement:
+    """One line of a spec: a formula or a definition."""
+
     head: Name = field(eq=lambda head: head.name)
     body: Node
     source: str = field(eq=False)
@@ -30,6 +32,8 @@ class Statement:
 
 @frozen
 class Spec:
+    """A parsed model: its formulas by role, and its definitions by name."""
+
     definitions: Mapping[str, Statement]
     formulas: Mapping[str, Statement]
 
@@ -136,10 +140,8 @@ def _check_definitions(definitions: Mapping[str, Statement]) -> None:
             return 1 + depths.get(node.name, 0)
         return 1 + max((depth(child, own) for child in node.children), default=0)
 
-    uses = {
-        name: [n.name for n in each.body.walk() if isinstance(n, Name) and n.name in definitions and n.name != name]
-        for name, each in definitions.items()
-    }
+    read = {name: [n.name for n in each.body.walk() if isinstance(n, Name)] for name, each in definitions.items()}
+    uses = {name: [other for other in names if other in definitions and other != name] for name, names in read.items()}
     try:
         order = list(TopologicalSorter(uses).static_order())
     except CycleError as error:
@@ -154,12 +156,15 @@ def _check_definitions(definitions: Mapping[str, Statement]) -> None:
             raise definitions[name].head.span.error(f"with its definitions, this nests more than {MAX_DEPTH} deep.")
 
 
-def read_text(path: Path) -> str:
-    """A spec file's text: UTF-8, or UTF-16 with a byte-order mark."""
+def spec_text(path: str | os.PathLike[str]) -> str:
+    """A spec file's text, with its syntax checked. It is UTF-8, or UTF-16 with a byte-order mark."""
     try:
-        with path.open("rb") as file:
+        with open(path, "rb") as file:
             raw = file.read(4 * MAX_LENGTH + 4)
-        return raw.decode("utf-16" if raw[:2] in (BOM_UTF16_LE, BOM_UTF16_BE) else "utf-8-sig")
+        parse(text := raw.decode("utf-16" if raw[:2] in (BOM_UTF16_LE, BOM_UTF16_BE) else "utf-8-sig"))
+        return text
+    except SpecError as error:
+        raise SpecError(f"{path}, {error}") from None
     except OSError as error:
         raise SpecError(f"cannot read the spec {path}: {error.strerror}.") from None
     except UnicodeDecodeError as error:

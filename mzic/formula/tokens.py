@@ -62,9 +62,8 @@ def _scan(number: int, line: str) -> Iterator[Token]:
     while position < len(line):
         match = _TOKEN.match(line, position)
         if match is None:
-            hint = hints.CHARACTERS.get(
-                line[position], "If it belongs to a column's name, put the name in `backticks`."
-            )
+            usual = "If it belongs to a column's name, put the name in `backticks`."
+            hint = hints.CHARACTERS.get(line[position], usual)
             span = Span(number, line, position, position + 1)
             raise span.error(f"{line[position]!r} cannot stand here. {hint}")
         span, position = Span(number, line, *match.span()), match.end()

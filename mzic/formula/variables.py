@@ -72,6 +72,8 @@ class Variable:
 
 @frozen(eq=False, kw_only=True)
 class Constant(Variable):
+    """A number that is the same everywhere."""
+
     value: float
     level: Level = Level.CONSTANT
 
@@ -160,21 +162,24 @@ def kind_of(variable: Variable) -> dict[str, Any]:
 
 
 @frozen
-class Point:
-    """One row that holds no data, only values given by name. What they do not settle reads as NaN."""
+class Supposing:
+    """Rows that hold no data. `given` sets variables by name, and `leaf` stands in for the panel; by default with NaN.
 
+    Operations broadcast, so a leaf may offer several values.
+    """
+
+    count: int = 1
+    leaf: Callable[[Variable], Floats] = lambda _: np.full((1, 1), np.nan)
     given: Mapping[str, float] = field(factory=dict)
     _read: dict[Variable, Floats] = field(factory=dict, init=False)
 
     def __len__(self) -> int:
-        return 1
+        return self.count
 
     def read(self, variable: Variable) -> Floats:
+        if isinstance(variable, Named) and variable.name in self.given:
+            return np.full((1, 1), self.given[variable.name])
         if variable not in self._read:
-            if isinstance(variable, Named) and variable.name in self.given:
-                self._read[variable] = np.full((1, 1), self.given[variable.name])
-            elif variable.operands or isinstance(variable, Constant):
-                self._read[variable] = variable.compute(self)
-            else:
-                self._read[variable] = np.full((1, 1), np.nan)
+            computed = variable.operands or isinstance(variable, Constant)
+            self._read[variable] = variable.compute(self) if computed else self.leaf(variable)
         return self._read[variable]

@@ -193,11 +193,8 @@ def _decimal_mark(frame: Frame, name: str, codes: Ints, texts: list[str], bare: 
         return max(".,", key=lambda mark: counts[[mark in each for each in needs]].sum())
     if mark := frame.options.decimal or (frame.decimal if frame.decimal != "?" else None):
         return mark
-    open_to_doubt = {
-        text
-        for text, plain in bare.items()
-        if numbers.read(plain, ".") != numbers.read(plain, ",") and ("," in plain or frame.decimal == "?")
-    }
+    ambiguous = (text for text, plain in bare.items() if numbers.read(plain, ".") != numbers.read(plain, ","))
+    open_to_doubt = {text for text in ambiguous if "," in bare[text] or frame.decimal == "?"}
     if open_to_doubt:
         rows = np.array([*(text in open_to_doubt for text in texts), False])[codes]
         raise DataError(

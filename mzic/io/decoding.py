@@ -6,12 +6,8 @@ import re
 from mzic.errors import DataError
 from mzic.io.frame import Frame
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_MARKS = dict.fromkeys([codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE], "utf-32")
+_MARKS |= dict.fromkeys([codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE], "utf-16")
 # Western words have an accent here and there. Other text gives runs of accents, or signs inside words.
 _GARBLED = re.compile(r"[^\x00-\x7f]{4}|[A-Za-z][\xa1-\xac\xae-\xb3\xb6\xb8-\xbf\u2020\u2021\u2030][A-Za-z]")
 _ADVICE = "Set the `encoding` option to its code page (such as cp1250, cp1251 or shift_jis), or save it as UTF-8."

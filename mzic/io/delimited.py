@@ -114,9 +114,8 @@ def _read_ragged(body: memoryview, delimiter: str, names: list[str], origin: Fra
     lines = io.TextIOWrapper(io.BytesIO(body), encoding="utf-8", newline="")
     # Padding after a closing quote is harmless, but a strict reading would refuse it.
     padded = re.compile(rf'" +(?=[{delimiter}\r\n]|$)')
-    reader = csv.reader(
-        (padded.sub('"', line) for line in lines), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
+    unpadded = (padded.sub('"', line) for line in lines)
+    reader = csv.reader(unpadded, delimiter=delimiter, skipinitialspace=True, strict=True)
     width, short, done = len(names), 0, 0
     batches = []
     rows: list[list[str]] = []

@@ -64,6 +64,8 @@ def find(name: str, names: Iterable[str]) -> str | None:
 
 @frozen(eq=False)
 class Frame:
+    """A table as it was read, before any column is given a meaning."""
+
     title: str
     columns: dict[str, Any]
     """pandas arrays. A name that the table has twice holds None."""
@@ -138,11 +140,8 @@ class Frame:
     def take(self, positions: Ints, without: Iterable[str | None] = ()) -> "Frame":
         """A copy of these rows, which later changes to the user's table cannot reach."""
         left_out = set(without)
-        columns = {
-            name: None if column is None else column.take(positions)
-            for name, column in self.columns.items()
-            if name not in left_out
-        }
+        kept = ((name, column) for name, column in self.columns.items() if name not in left_out)
+        columns = {name: None if column is None else column.take(positions) for name, column in kept}
         rows = self.numbered(positions) if columns else 0
         return evolve(self, columns=columns, length=len(positions), rows=rows)
 

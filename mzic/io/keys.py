@@ -88,9 +88,8 @@ def match(ours: Keys, known: pd.Index, notes: list[str]) -> Ints:
             if spellings[key := loose(texts[place])] < 2:
                 places[place] = near.get(key, -1)
         if (mended := unmatched[places[unmatched] >= 0]).size:
-            notes.append(
-                f"{counted(len(mended), 'id')} in {ours.source} matched apart from case, spaces or leading zeros."
-            )
+            ids = counted(len(mended), "id")
+            notes.append(f"{ids} in {ours.source} matched apart from case, spaces or leading zeros.")
     return recode(ours.codes, places)
 
 

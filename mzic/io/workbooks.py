@@ -68,11 +68,8 @@ def _choose(sheets: dict[str, Any], wanted: Wanted, origin: Frame) -> tuple[str,
         return name, origin
     # A visit log has every column that a calendar is known by, so the most matches would prove nothing.
     needed = Wanted(wanted.title, wanted.keys[:1], wanted.amounts)
-    fitting = [
-        name
-        for name, sheet in sheets.items()
-        if any(needed.score(row) > len(needed.amounts) for row in islice(sheet.values, HEAD))
-    ]
+    heads = {name: islice(sheet.values, HEAD) for name, sheet in sheets.items()}
+    fitting = [name for name, head in heads.items() if any(needed.score(row) > len(needed.amounts) for row in head)]
     if name := find(wanted.title, hidden):
         # A hidden sheet may be an old copy, so its name does not put it before one that the user sees.
         fitting = [name, *(each for each in fitting if each not in hidden and not find(each, _TABLES))]

@@ -42,16 +42,14 @@ class NuisanceTask:
 
     def fitted(self, fit: Callable[[AnyTask], Fitted[AnyTask]], task: AnyTask) -> tuple[Fitted[AnyTask], Floats]:
         """The learner's fit, cross-fitted if need be, and its predictions."""
-        fitted = fit(task) if self.folds == 1 else CrossFitted.of(fit, task, *self._folds(task))
+        folds = self.folds > 1 and deal_folds(self.sample, self.clusters, task.features.rows, self.folds, self.seed)
+        fitted = CrossFitted.of(fit, task, *folds) if folds else fit(task)
         predictions = fitted.predict(task)
         if bad := int((~np.isfinite(predictions)).sum()):
             raise EstimationError(
                 f"{bad:,} of its predictions are missing or infinite. Try another learner or settings."
             )
         return fitted, predictions
-
-    def _folds(self, task: AnyTask) -> tuple[Clusters, Ints]:
-        return deal_folds(self.sample, self.clusters, task.features.rows, self.folds, self.seed)
 
     @contextmanager
     def blame(self) -> Iterator[None]:

@@ -54,6 +54,5 @@ class Intensity(NuisanceFit):
     def table(self) -> pd.DataFrame | None:
         """A subject's visits are not independent, so errors are clustered by subject whatever the fit's clusters."""
         (fit, own), sample = self.fits[0], self.task.sample
-        return fit.table(
-            own, Clusters("subject", sample.spells.subject, False, (), np.ones(len(sample.data.subjects), bool))
-        )
+        everyone = np.ones(len(sample.data.subjects), dtype=bool)
+        return fit.table(own, Clusters("subject", sample.spells.subject, False, (), everyone))

@@ -47,9 +47,7 @@ class OutcomeModel(NuisanceFit):
             for note in found:
                 notes.setdefault(note, []).append(name)
             tick()
-        merged = (
-            f"outcome{f' ({listing(names)})' * (len(names) < len(fits))}: {note}" for note, names in notes.items()
-        )
+        merged = (f"outcome{f' ({listing(of)})' * (len(of) < len(fits))}: {note}" for note, of in notes.items())
         return cls(task, fits, train, predictions, tuple(merged), caps)
 
     def enter(self, moments: PerVisit) -> PerVisit:

@@ -49,9 +49,7 @@ class Propensity(NuisanceFit):
 
     def held_out_loss(self, root: PerVisitAt) -> float:
         sample = self.task.sample
-        losses = sample.treatment.loss(
-            sample.treatment.observed(sample.assigned), self.learn(self._held_out).assigned.T
-        )
+        losses = sample.treatment.loss(sample.observed, self.learn(self._held_out).assigned.T)
         return float(np.average(losses, weights=sample.assignments[1]))
 
     def shown(self) -> Floats:
@@ -71,9 +69,7 @@ def pooled(moments: PerVisit) -> PerVisit:
 def correct_for_pooling(scores: Floats, clusters: Clusters, root: PerVisitAt) -> None:
     """As `NuisanceFit.correct`, for that mean."""
     moments = root.moments
-    moved = (
-        summing(clusters.of(moments.visits), len(clusters), moments.weights / moments.weights.sum())
-        @ moments.residual.T
-    )
+    shares = summing(clusters.of(moments.visits), len(clusters), moments.weights / moments.weights.sum())
+    moved = shares @ moments.residual.T
     for each in root.summands():
         scores[:, each.places] -= np.outer(moved[:, each.exposure], (each.weight * each.error) @ each.columns)

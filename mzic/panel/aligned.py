@@ -1,6 +1,5 @@
 """Users' columns lined up with subjects, cells or records, and converted on first use."""
 
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -12,6 +11,7 @@ from mzic.errors import DataError
 from mzic.io import columns
 from mzic.io.columns import Covariate, Values
 from mzic.io.frame import Frame, recode
+from mzic.panel.data import Derived
 
 
 @frozen(eq=False)
@@ -46,38 +46,24 @@ class Columns:
 
 
 @frozen(eq=False)
-class ConstantColumns:
+class ConstantColumns(Derived):
     """The columns that are constant within groups of rows, with one position per group."""
 
-    rows: Columns
+    source: Columns
     groups: Ints
     count: int
     complete: bool = True
     """Whether a column must also be without missing values."""
     _held: dict[str, bool] = field(factory=dict, repr=False)
 
-    @property
-    def title(self) -> str:
-        return self.rows.title
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(filter(self.holds, self.rows.names))
-
-    def find(self, name: str) -> str | None:
-        return _found(self.rows, name, self.holds)
-
     def values(self, name: str) -> Values:
-        values, member = self.rows.values(name), self._members()
+        values, member = self.source.values(name), self._members()
         if isinstance(values, pd.Categorical):
             return values.take(member, allow_fill=True)
         return np.append(values, np.nan)[member]
 
-    def covariate(self, name: str) -> Covariate:
-        return self.rows.covariate(name)
-
     def locate(self, positions: Ints) -> str:
-        return self.rows.locate(np.flatnonzero(np.isin(self.groups, positions)))
+        return self.source.locate(np.flatnonzero(np.isin(self.groups, positions)))
 
     def holds(self, name: str) -> bool:
         if name not in self._held:
@@ -91,9 +77,9 @@ class ConstantColumns:
     def _comparable(self, name: str) -> Values:
         """Numbers that are equal where the values are, even if the column has an error to report later."""
         try:
-            values = self.rows.covariate(name).values
+            values = self.source.covariate(name).values
         except DataError:
-            codes, texts = self.rows.frame.texts(name)
+            codes, texts = self.source.frame.texts(name)
             codes = recode(codes, texts.dictionary_encode().indices.to_numpy())
         else:
             if not isinstance(values, pd.Categorical):
@@ -109,32 +95,10 @@ class ConstantColumns:
 
 
 @frozen(eq=False)
-class VaryingColumns:
+class VaryingColumns(Derived):
     """The columns that `shared` does not hold, with one position per row."""
 
     shared: ConstantColumns
 
-    @property
-    def title(self) -> str:
-        return self.shared.title
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(name for name in self.shared.rows.names if not self.shared.holds(name))
-
-    def find(self, name: str) -> str | None:
-        return _found(self.shared.rows, name, lambda found: not self.shared.holds(found))
-
-    def values(self, name: str) -> Values:
-        return self.shared.rows.values(name)
-
-    def covariate(self, name: str) -> Covariate:
-        return self.shared.covariate(name)
-
-    def locate(self, positions: Ints) -> str:
-        return self.shared.rows.locate(positions)
-
-
-def _found(rows: Columns, name: str, holds: Callable[[str], bool]) -> str | None:
-    found = rows.find(name)
-    return found if found is not None and holds(found) else None
+    def holds(self, name: str) -> bool:
+        return not self.shared.holds(name)

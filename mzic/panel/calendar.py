@@ -18,6 +18,8 @@ ONE_REGION = pd.Index(["all"], dtype=object)
 
 @frozen(eq=False)
 class Calendar:
+    """The calendar's grid of periods, and each row's region and period."""
+
     frame: Frame
     grid: Grid
     regions: Keys

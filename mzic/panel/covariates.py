@@ -37,16 +37,12 @@ def _doubts(table: Columns, name: str) -> Iterator[str]:
     if not isinstance(values, pd.Categorical):
         column = frame.column(name)
         if isinstance(column, pd.Categorical) and len(column.categories) > 2:
-            yield (
-                f"{subject} is categorical but holds numbers, and is read as numbers. "
-                f"For a term per level, write C({name})."
-            )
+            remedy = f"For a term per level, write C({name})."
+            yield f"{subject} is categorical but holds numbers, and is read as numbers. {remedy}"
         return
     if frame.file and "NA" in values.categories:
-        yield (
-            f"{subject} holds NA in {tally(values == 'NA', 'row')}, which is read as a label. "
-            "If it is missing, leave it blank."
-        )
+        rows = tally(values == "NA", "row")
+        yield f"{subject} holds NA in {rows}, which is read as a label. If it is missing, leave it blank."
     # Unlike keys, these are not merged: Aa and aa may be two genotypes.
     spellings = defaultdict(list)
     for label in values.categories:

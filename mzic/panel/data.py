@@ -35,6 +35,37 @@ class Table(Protocol):
 
 
 @frozen(eq=False)
+class Derived:
+    """A table made from another. A subclass says which of those columns it has, or gives them other values."""
+
+    source: Table
+
+    def holds(self, name: str) -> bool:
+        return True
+
+    @property
+    def title(self) -> str:
+        return self.source.title
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(filter(self.holds, self.source.names))
+
+    def find(self, name: str) -> str | None:
+        found = self.source.find(name)
+        return found if found is not None and self.holds(found) else None
+
+    def values(self, name: str) -> Values:
+        return self.source.values(name)
+
+    def covariate(self, name: str) -> Covariate:
+        return self.source.covariate(name)
+
+    def locate(self, positions: Ints) -> str:
+        return self.source.locate(positions)
+
+
+@frozen(eq=False)
 class Records:
     """Columns that belong to a subject in a period."""
 

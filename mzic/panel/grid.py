@@ -17,6 +17,8 @@ MOST_YEARS = 120
 
 @frozen(eq=False)
 class Grid:
+    """The periods, and how a time falls into one."""
+
     starts: Ints
     """The first tick of each period, and of the one after the last."""
     step: int

@@ -104,10 +104,8 @@ def _all_categories(frame: Frame, category: str, every: list[str], codes: Ints, 
     used = [every[code] for code in np.flatnonzero(np.bincount(codes))]
     levels = declared(frame.column(category))
     if unused := sorted({*every, *levels} - set(used)):
-        notes.append(
-            f"{counted(len(unused), 'level')} of {category!r} had no row that counts, and so no category: "
-            f"{listing(map(repr, unused))}."
-        )
+        some, shown = counted(len(unused), "level"), listing(map(repr, unused))
+        notes.append(f"{some} of {category!r} had no row that counts, and so no category: {shown}.")
     return ordered(frame.column(category), set(used)) if levels else used
 
 

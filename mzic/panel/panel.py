@@ -84,11 +84,8 @@ class Panel:
         log = Wanted("visits", _given(subject, time, region, category), columns or _given(amount), (time,), subject)
         dates = Wanted("calendar", _given(time, region, subject), (), (time,), subject)
         people = Wanted("subjects", _given(subject, region, entry, exit), (), _given(entry, exit), subject)
-        frames = (
-            load(visits, log, options),
-            load(calendar, dates, options),
-            None if subjects is None else load(subjects, people, options),
-        )
+        needed = load(visits, log, options), load(calendar, dates, options)
+        frames = *needed, None if subjects is None else load(subjects, people, options)
         self._data = _finish(*from_log(*frames, names), *frames)
 
     @classmethod

@@ -65,7 +65,7 @@ def from_periods(frame: Frame, named: dict[str, str], outcomes: tuple[str, ...])
     rest: Table = rows
     if "region" in column:
         calendar = ConstantColumns(rows, cells, len(listed))
-        rest = VaryingColumns(calendar)
+        rest = VaryingColumns(calendar.source, calendar)
 
     entry, exit = period[np.append(True, new)], period[np.append(new, True)] + 1
     if gaps := int((exit - entry).sum()) - frame.length:
@@ -131,9 +131,8 @@ def _visits(frame: Frame, outcomes: list[str], visited: str | None, notes: list[
         ignored = ~visit & present.any(axis=0)
         if ignored.any():
             # Zeros are a common way to fill a period without a visit; other values contradict the flag.
-            (alarms if np.nan_to_num(values[:, ignored]).any() else notes).append(
-                f"Ignored the outcomes in {tally(ignored, 'row')} where {visited!r} is false."
-            )
+            said = alarms if np.nan_to_num(values[:, ignored]).any() else notes
+            said.append(f"Ignored the outcomes in {tally(ignored, 'row')} where {visited!r} is false.")
     if not visit.any():
         raise DataError(f"No row of {frame.label} is a visit. Check the `outcomes` and `visited` options.")
     return visit

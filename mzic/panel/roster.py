@@ -34,6 +34,8 @@ class Names:
 
 @frozen(eq=False)
 class Roster:
+    """Each subject's label, region, time at risk and baseline covariates."""
+
     labels: pd.Index
     home: Ints
     entry: Ints

@@ -61,10 +61,8 @@ def from_log(log: Frame, calendar: Frame, subjects: Frame | None, names: Names) 
     visit = np.cumsum(first) - 1
     if not first.all():
         sizes = np.bincount(visit)
-        notes.append(
-            f"Summed {counted(int(sizes[sizes > 1].sum()), 'row')} that share a subject and a period into "
-            f"{tally(sizes > 1, 'visit')}."
-        )
+        summed = counted(int(sizes[sizes > 1].sum()), "row")
+        notes.append(f"Summed {summed} that share a subject and a period into {tally(sizes > 1, 'visit')}.")
         # The items of one trip share its time, while each row of a wide log is a trip.
         trips = rows if names.category is None else log.column(time).factorize()[0][rows]
         _note_trips(trips, first, periods, notes)
@@ -143,14 +141,7 @@ def _periods(log: Frame, time: str, grid: Grid, notes: list[str]) -> Ints:
 
 
 def _counting(
-    log: Frame,
-    ids: Keys,
-    visitor: Ints,
-    periods: Ints,
-    roster: Roster,
-    grid: Grid,
-    notes: list[str],
-    alarms: list[str],
+    log: Frame, ids: Keys, visitor: Ints, periods: Ints, roster: Roster, grid: Grid, notes: list[str], alarms: list[str]
 ) -> Ints:
     """The rows that are visits or history. The others are counted."""
     late = periods >= len(grid)
@@ -202,7 +193,5 @@ def _note_away(log: Frame, column: str, regions: pd.Index, home: Ints, notes: li
     except DataError:
         return  # The subjects table has the last word, so this column may hold anything.
     if away := int(np.count_nonzero(places != home[given])):
-        notes.append(
-            f"In {counted(away, 'row')} of the visits, {column!r} is not the subject's region. "
-            "The region in the subjects table is used."
-        )
+        found = f"In {counted(away, 'row')} of the visits, {column!r} is not the subject's region."
+        notes.append(f"{found} The region in the subjects table is used.")

@@ -54,9 +54,8 @@ def write_report(
         "Assumptions": [html.bullets(assumptions(estimates))],
         "Model": [tag("pre", estimates.spec), html.pairs(made)],
     }
-    text = html.document(
-        summary.title(estimates), html.pairs(_treatment(estimates.spec) | summary.facts(estimates)), sections
-    )
+    top = html.pairs(_treatment(estimates.spec) | summary.facts(estimates))
+    text = html.document(summary.title(estimates), top, sections)
     write_text(path, text, inputs)
 
 

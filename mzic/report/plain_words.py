@@ -51,9 +51,8 @@ def reading(estimates: Estimates) -> Passages:
     for number, quantity in enumerate(estimates.quantities):
         key, rows = quantity.keys, table[number * count : (number + 1) * count]
         yield f"{_PARTS[key.get('part', '')]}{estimates.kind.under.format(**key)}:"
-        yield _findings(
-            rows[:1].set_axis(["All categories"]) if key.get("part") == "visits" else rows, estimates.scale.logarithmic
-        )
+        rows = rows[:1].set_axis(["All categories"]) if key.get("part") == "visits" else rows
+        yield _findings(rows, estimates.scale.logarithmic)
     if (~table["clear"] & table["p_value"].notna()).any():
         yield "Where a result is not clear, that does not show that there is no effect: see how far its interval runs."
     yield from _modifiers(estimates)

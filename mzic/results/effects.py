@@ -13,7 +13,7 @@ from mzic.arrays import Floats
 from mzic.errors import MzicWarning, SpecError, listing, suggestion
 from mzic.formula.binding import code
 from mzic.formula.factors import Factor, label
-from mzic.formula.variables import Named, Point, Variable
+from mzic.formula.variables import Named, Supposing, Variable
 from mzic.io.frame import find
 from mzic.parallel import one_thread
 from mzic.results import tables
@@ -31,12 +31,10 @@ def effects_table(
         index, weights = contrasts(estimates, {} if at is None else at, [by] if isinstance(by, str) else list(by or ()))
     scale, values, half = estimates.scale, weights @ estimates.psi, weights @ estimates.covariance
     covariance = half @ weights.T if adjust == "max-t" else np.einsum("ij,ij->i", half, weights)
-    table = tables.tidy(
-        index, values, covariance, estimates.df, level=level, exponentiate=scale.logarithmic, adjust=adjust
+    table = tables.tidy(index, values, covariance, estimates.df, level, scale.logarithmic, adjust)
+    table = table[["estimate", "conf_low", "conf_high", "p_value", "std_error"]].rename(
+        columns={"estimate": scale.name}
     )
-    table = table.rename(columns={"estimate": scale.name})[
-        [scale.name, "conf_low", "conf_high", "p_value", "std_error"]
-    ]
     if scale.logarithmic:
         table.insert(4, f"log_{scale.name}", values)
     return table
@@ -56,9 +54,8 @@ def contrasts(estimates: Estimates, at: Mapping[str, Any], by: list[str]) -> tup
         raise SpecError(f"at= sets one variable twice, among {listing(map(repr, at))}. Keep one spelling.")
     if both := [name for name in by if find(str(name), known) in spelled.values()]:
         raise SpecError(f"{both[0]} is in both at= and by=, so the rows would not be what they say. Keep one.")
-    groups = (
-        estimates.means.groups(by) if by else [({}, estimates.means, {each.exposure for each in estimates.quantities})]
-    )
+    exposures = {each.exposure for each in estimates.quantities}
+    groups = estimates.means.groups(by) if by else [({}, estimates.means, exposures)]
     if by and not known:
         message = "`effect ~` has no modifier, so every group gets the same effect. Add by='s variable to it."
         warnings.warn(message, MzicWarning, stacklevel=4)
@@ -123,15 +120,14 @@ def _weights(estimates: Estimates, quantity: Quantity, means: Means, at: Mapping
             for j, columns in enumerate(settled):
                 if columns is not None:
                     mean = mean * columns.reshape(-1, *[1] * (len(shape) - j - 1))
-            weights[np.arange(categories)[:, None], addend.places[:, place]] += addend.sign * mean.reshape(
-                len(mean), -1
-            )
+            mean = addend.sign * mean.reshape(len(mean), -1)
+            weights[np.arange(categories)[:, None], addend.places[:, place]] += mean
     return weights[:, :-1]
 
 
 def _columns(factor: Factor, given: Mapping[str, float]) -> Floats | None:
     """The factor's columns, if the given values settle them."""
-    point = Point(given)
+    point = Supposing(given=given)
     values = [point.read(variable)[0] for variable in factor.variables]
     if not np.isfinite(values).all():
         return None

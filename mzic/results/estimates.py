@@ -74,15 +74,14 @@ class Estimates:
 
     def worded(self, template: str) -> str:
         """One of the treatment's phrases, for this scale and reference."""
-        return template.format(
-            scale=self.scale.name.capitalize(), versus=self.scale.versus, reference=self.settings["reference"]
-        )
+        scale, reference = self.scale, self.settings["reference"]
+        return template.format(scale=scale.name.capitalize(), versus=scale.versus, reference=reference)
 
     def tidy(self, level: float = 0.95, exponentiate: bool = False, adjust: str | None = None) -> pd.DataFrame:
         if exponentiate and not self.scale.logarithmic:
             raise SpecError('exponentiate=True cannot be combined with scale="difference": those are no logarithms.')
         terms = pd.Index(self.names, name="term")
-        return tidy(terms, *self.as_written, self.df, level=level, exponentiate=exponentiate, adjust=adjust)
+        return tidy(terms, *self.as_written, self.df, level, exponentiate, adjust)
 
     @cached_property
     def restore(self) -> Floats | None:

@@ -28,11 +28,8 @@ def wald_test(estimates: Estimates, hypotheses: Sequence[str]) -> pd.Series:
             # The same hypothesis, in constraints that are not nearly parallel.
             basis, triangle = np.linalg.qr(weights.T)
             weights, constants = basis.T, np.linalg.solve(triangle.T, constants)
-    gaps, covariance, count = (
-        weights @ estimates.psi + constants,
-        weights @ estimates.covariance @ weights.T,
-        len(weights),
-    )
+    gaps, covariance = weights @ estimates.psi + constants, weights @ estimates.covariance @ weights.T
+    count = len(weights)
     if np.isnan(covariance).any():
         raise EstimationError("this fit has no standard errors, so it has no tests. See its notes.")
     df = estimates.df - count + 1
@@ -98,6 +95,5 @@ def _members(estimates: Estimates, text: str) -> list[int]:
 
     wanted = factors(text)
     exact = [j for j, term in enumerate(estimates.terms) if factors(term) == wanted]
-    return exact or [
-        j for j, term in enumerate(estimates.terms) if wanted <= factors(term) | factors(estimates.names[j])
-    ]
+    named = enumerate(zip(estimates.terms, estimates.names, strict=True))
+    return exact or [j for j, (term, name) in named if wanted <= factors(term) | factors(name)]

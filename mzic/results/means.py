@@ -38,6 +38,8 @@ class Means(Protocol):
 
 @frozen(eq=False)
 class SavedMeans:
+    """The `Means` that a saved fit holds."""
+
     means: Mapping[MeanKey, Floats]
     ranges: Mapping[str, list[float]]
 

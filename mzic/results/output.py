@@ -22,10 +22,7 @@ def check_target(path: str | os.PathLike[str], inputs: Iterable[str | os.PathLik
 def write_text(path: str | os.PathLike[str], text: str, inputs: Iterable[str | os.PathLike[str]] = ()) -> None:
     target = check_target(path, inputs)
     # Renaming over a device such as /dev/null, or over a link, would replace it.
-    special, target = (
-        target.exists() and not target.is_file(),
-        target if not target.is_file() else target.resolve(),
-    )
+    special, target = (target.exists() and not target.is_file(), target if not target.is_file() else target.resolve())
     draft = target if special else target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         draft.write_text(text, encoding="utf-8", newline="")

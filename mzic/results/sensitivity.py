@@ -52,9 +52,7 @@ def sensitivity_tables(
         reach = 1.2 * np.nanmax(np.abs([value, low, high])) or 1.0
         step = float(f"{reach / 5:.1g}")
         strengths = np.round(step * np.arange(-np.ceil(reach / step), np.ceil(reach / step) + 1), 14)
-    tables = {
-        float(each): effects_table(under_confounding(estimates, each), level=level) for each in _checked(strengths)
-    }
+    tables = {float(s): effects_table(under_confounding(estimates, s), level=level) for s in _checked(strengths)}
     return pd.concat(tables, names=["strength"]), pd.DataFrame(tipping)
 
 

@@ -1,7 +1,7 @@
 """A saved fit: JSON with a format version and a checksum.
 
-Every key written here is part of the format. To change one, raise `VERSION`, migrate older documents in
-`read_digest`, and freeze a sample of the new version in the tests.
+Every key written here is part of the format, and so are the fields of `Quantity`, `Addend` and `MeanKey`. To change
+one, raise `VERSION`, migrate older documents in `read_digest`, and freeze a sample of the new version in the tests.
 """
 
 import hashlib
@@ -13,6 +13,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from attrs import asdict
 
 from mzic.errors import DataError
 from mzic.formula.factors import Factor
@@ -34,17 +35,8 @@ _PLAIN = ("view", "spec", "settings", "learners", "counts", "versions")
 
 def write_digest(digest: Digest, path: str | os.PathLike[str], inputs: Iterable[str]) -> None:
     estimates, means = digest.estimates, cast(SavedMeans, digest.estimates.means)
-    variables = list(
-        dict.fromkeys(
-            part
-            for layout in estimates.layouts.values()
-            for block in layout.blocks
-            for factor in block.factors
-            for variable in factor.variables
-            for part in variable.parts
-        )
-    )
-    variables.sort(key=lambda variable: len(variable.parts))
+    read = (v for layout in estimates.layouts.values() for factor in layout.factors for v in factor.variables)
+    variables = sorted(dict.fromkeys(part for v in read for part in v.parts), key=lambda each: len(each.parts))
     content = {
         **{name: getattr(estimates, name) for name in (*_PLAIN, *_LISTS)},
         "estimates": estimates.psi,
@@ -54,18 +46,8 @@ def write_digest(digest: Digest, path: str | os.PathLike[str], inputs: Iterable[
         "variables": [_variable_out(each, variables) for each in variables],
         "layouts": {name: _layout_out(each, variables) for name, each in estimates.layouts.items()},
         "restore": {name: each.restore for name, each in estimates.layouts.items()},
-        "quantities": [_quantity_out(each) for each in estimates.quantities],
-        "averages": [
-            {
-                "exposure": key.exposure,
-                "formula": key.formula,
-                "block": key.block,
-                "factors": key.factors,
-                "treat": key.treat,
-                "mean": mean,
-            }
-            for key, mean in means.means.items()
-        ],
+        "quantities": [asdict(each) for each in estimates.quantities],
+        "averages": [asdict(key) | {"mean": mean} for key, mean in means.means.items()],
         "ranges": means.ranges,
         "warnings": digest.diagnostics.warnings,
         "diagnostics": {name: _table_out(table) for name, table in digest.diagnostics.tables.items()},
@@ -96,14 +78,10 @@ def read_digest(path: str | os.PathLike[str]) -> Digest:
     if version not in range(1, VERSION + 1) or document.get("sha256") != _checksum(document.get("fit")):
         raise damaged
     try:
-        return _fit_in(_migrated(document["fit"], version))
+        # Version 1 had no conditioned formulas. Its "cautions" are all among its warnings.
+        return _fit_in({"restore": dict.fromkeys(document["fit"]["layouts"])} | document["fit"])
     except (LookupError, TypeError, ValueError, AttributeError):
         raise damaged from None
-
-
-def _migrated(saved: _Json, version: int) -> _Json:
-    """Version 1 had no conditioned formulas. Its "cautions" are all among its warnings."""
-    return saved | {"restore": dict.fromkeys(saved["layouts"])} if version == 1 else saved
 
 
 def _fit_in(saved: _Json) -> Digest:
@@ -111,12 +89,10 @@ def _fit_in(saved: _Json) -> Digest:
     for each in saved["variables"]:
         variables.append(_variable_in(each, variables))
     fields: _Json = {name: saved[name] for name in _PLAIN} | {name: tuple(saved[name]) for name in _LISTS}
-    means = {
-        MeanKey(each["exposure"], each["formula"], each["block"], tuple(each["factors"]), each["treat"]): np.array(
-            each["mean"], dtype=float
-        )
-        for each in saved["averages"]
-    }
+    means = {}
+    for each in saved["averages"]:
+        key = MeanKey(each["exposure"], each["formula"], each["block"], tuple(each["factors"]), each["treat"])
+        means[key] = np.array(each["mean"], dtype=float)
     estimates = Estimates(
         means=SavedMeans(means, saved["ranges"]),
         **fields,
@@ -129,17 +105,13 @@ def _fit_in(saved: _Json) -> Digest:
     )
     tables = {name: _table_in(table) for name, table in saved["diagnostics"].items()}
     coefficients = {role: table and _table_in(table) for role, table in saved["nuisances"].items()}
-    diagnostics = Diagnostics(tuple(saved["warnings"]), tables)
-    return Digest(estimates, diagnostics, coefficients)
+    return Digest(estimates, Diagnostics(tuple(saved["warnings"]), tables), coefficients)
 
 
 def _variable_out(variable: Variable, every: list[Variable]) -> _Json:
     """What only the data know is saved as a blank, which `effects(at=)` can fill in by name."""
-    saved: _Json = {
-        "operands": [every.index(each) for each in variable.operands],
-        "categorical": variable.categorical,
-        "labels": variable.labels,
-    }
+    operands = [every.index(each) for each in variable.operands]
+    saved: _Json = {"operands": operands, "categorical": variable.categorical, "labels": variable.labels}
     match variable:
         case Constant():
             return saved | {"value": variable.value}
@@ -151,11 +123,8 @@ def _variable_out(variable: Variable, every: list[Variable]) -> _Json:
 
 
 def _variable_in(saved: _Json, earlier: list[Variable]) -> Variable:
-    fields: _Json = {
-        "operands": tuple(earlier[j] for j in saved["operands"]),
-        "categorical": saved["categorical"],
-        "labels": saved["labels"] and tuple(saved["labels"]),
-    }
+    operands, labels = tuple(earlier[j] for j in saved["operands"]), saved["labels"] and tuple(saved["labels"])
+    fields: _Json = {"operands": operands, "categorical": saved["categorical"], "labels": labels}
     if "value" in saved:
         return Constant(value=saved["value"], **fields)
     if "name" in saved:
@@ -194,15 +163,8 @@ def _layout_in(saved: list[_Json], variables: list[Variable], restore: Any) -> L
     return Layout(blocks, None if restore is None else np.array(restore, dtype=float))
 
 
-def _quantity_out(quantity: Quantity) -> _Json:
-    addends = [{"formula": a.formula, "places": a.places, "sign": a.sign, "given": a.given} for a in quantity.addends]
-    return {"keys": quantity.keys, "exposure": quantity.exposure, "addends": addends}
-
-
 def _quantity_in(saved: _Json) -> Quantity:
-    addends = (
-        Addend(a["formula"], np.array(a["places"], dtype=np.int64), a["sign"], a["given"]) for a in saved["addends"]
-    )
+    addends = (Addend(**each | {"places": np.array(each["places"], dtype=np.int64)}) for each in saved["addends"])
     return Quantity(saved["keys"], saved["exposure"], tuple(addends))
 
 

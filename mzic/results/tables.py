@@ -17,7 +17,6 @@ def tidy(
     estimates: Floats,
     covariance: Floats,
     df: float,
-    *,
     level: float = 0.95,
     exponentiate: bool = False,
     adjust: str | None = None,

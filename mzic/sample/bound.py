@@ -105,6 +105,8 @@ def _identity(variable: Variable) -> Hashable:
 
 @frozen
 class _PanelSource:
+    """Looks a spec's names up in a panel."""
+
     data: Data
     spec: Spec
     cells: Bools
@@ -199,8 +201,6 @@ def _objection(bound: BoundSpec, place: str, node: Node, within: str | None) -> 
         for leaf in variable.leaves:
             if isinstance(leaf, Column):
                 leaf.require_complete(bound.data, bound.open)
-        return (
-            f"{node} varies between subjects, but treatment is set for a whole region. "
-            "Move it to `visit ~` and `outcome ~`."
-        )
+        remedy = "Move it to `visit ~` and `outcome ~`."
+        return f"{node} varies between subjects, but treatment is set for a whole region. {remedy}"
     return None

@@ -21,6 +21,8 @@ MAX_REACH = 20_000
 
 @frozen(eq=False, kw_only=True)
 class History(Observed):
+    """A function of what came before this period."""
+
     call: Call
     of: Variable
     default: float | None = None
@@ -76,6 +78,8 @@ class Lagged(History):
 
 @frozen(eq=False, kw_only=True)
 class Last(History):
+    """A value at the subject's latest earlier visit."""
+
     where: Variable
 
     def look_back(self, rows: Rows) -> tuple[Floats, Bools]:
@@ -129,6 +133,8 @@ class Past(History):
 
 @frozen(eq=False, kw_only=True)
 class Gap(History):
+    """The periods since the subject's latest earlier visit."""
+
     def look_back(self, rows: Rows) -> tuple[Floats, Bools]:
         previous, visited = _previous(rows)
         return (rows.period - rows.timeline.data.visited[previous]).astype(float)[:, None], visited
@@ -165,9 +171,8 @@ class Regional(History):
         def windows(values: Floats) -> Floats:
             running = np.pad(values.reshape(regions, lead + periods, -1).cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
             ends = lead + np.arange(periods)
-            return np.asarray(running[:, ends] - running[:, np.maximum(ends - self.span, 0)]).reshape(
-                regions * periods, -1
-            )
+            in_window = running[:, ends] - running[:, np.maximum(ends - self.span, 0)]
+            return np.asarray(in_window).reshape(regions * periods, -1)
 
         sizes = windows(sizes.astype(float))
         return windows(totals) / np.maximum(sizes, 1), sizes > 0

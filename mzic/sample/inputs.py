@@ -47,9 +47,6 @@ class Inputs:
         some = self.rows[:: len(self.rows) // _SAMPLE + 1]
         return evolve(self, layout=conditioned(self.layout, reader(some)))
 
-    def at(self, rows: Rows) -> "Inputs":
-        return evolve(self, rows=rows)
-
     def __len__(self) -> int:
         return len(self.rows)
 

@@ -47,6 +47,8 @@ def defined(variable: Variable, rows: Rows) -> Bools:
 
 @frozen(eq=False, kw_only=True)
 class Column(Observed):
+    """A column of one of the user's tables."""
+
     name: str
     home: str
     """Which table has it: "calendar", "baseline" or "records"."""
@@ -86,9 +88,8 @@ class Column(Observed):
             f"mark those in a 0/1 column and use last({self.name}, where=that_column). If those rows are no visits, "
             "say which are with the `visited` option.",
         }[self.home]
-        return DataError(
-            f"column {self.name!r} is missing or infinite in {self.table(data).locate(positions)}. {remedy}"
-        )
+        where = self.table(data).locate(positions)
+        return DataError(f"column {self.name!r} is missing or infinite in {where}. {remedy}")
 
 
 @frozen(eq=False, kw_only=True)
@@ -192,10 +193,8 @@ def _column(name: Name, data: Data, spec: Spec) -> Observed:
     values = tables[home].values(column_name)
     labels = tuple(values.categories) if isinstance(values, pd.Categorical) else None
     level = Level.CALENDAR if home == "calendar" else Level.SPELL
-    order = tables[home].covariate(column_name).order
-    column = Column(
-        name=column_name, home=home, level=level, categorical=labels is not None, labels=labels, order=order
-    )
+    order, classes = tables[home].covariate(column_name).order, labels is not None
+    column = Column(name=column_name, home=home, level=level, categorical=classes, labels=labels, order=order)
     for table, differing in _disagreements(name.name, column, data):
         if len(differing):
             raise name.span.error(

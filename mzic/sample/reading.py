@@ -46,7 +46,6 @@ def level_groups(factors: Sequence[Factor], rows: Rows, category: int = 0) -> tu
     """The combinations of some categorical factors' levels that these rows have, in words, and each row's."""
     values = np.column_stack([reader(rows, category)(factor.variables[0], factor.name) for factor in factors])
     levels, member = np.unique(values, axis=0, return_inverse=True)
-    names = [
-        ":".join(f"{f.name}[{label(f.variables[0], v)}]" for f, v in zip(factors, row, strict=True)) for row in levels
-    ]
+    pairs = (zip(factors, row, strict=True) for row in levels)
+    names = [":".join(f"{f.name}[{label(f.variables[0], v)}]" for f, v in each) for each in pairs]
     return names, member.ravel()

@@ -101,14 +101,10 @@ class RiskSet:
         return self._grouping[0]
 
     def pieces(self) -> Iterator[Piece]:
-        spells = self.sample.spells
-        rows = len(spells) * len(self.classes) if self._grouping[1] is not None else spells.size
-        if rows * (self.is_own.sum() + 2) > _KEPT:
-            return self._pieces()
-        if "pieces" not in self._between_passes:
+        rows = len(self.sample.spells) * len(self.classes) if self._grouping[1] is not None else self.sample.spells.size
+        if rows * (self.is_own.sum() + 2) <= _KEPT and "pieces" not in self._between_passes:
             self._between_passes["pieces"] = list(self._pieces())
-        kept: list[Piece] = self._between_passes["pieces"]
-        return iter(kept)
+        return iter(self._between_passes.get("pieces") or self._pieces())
 
     def release(self) -> None:
         """Free what is kept between passes. A later pass makes it again."""

@@ -100,9 +100,8 @@ class Sample:
         """The cells in which someone with a weight above 0 is at risk."""
         if self.spells.weights is None:
             return self.at_risk > 0
-        return (self.at_risk > 0) & (
-            np.bincount(self.spells.cell_range()[0], self.spells.weights, len(self.at_risk)) > 0
-        )
+        weights = np.bincount(self.spells.cell_range()[0], self.spells.weights, len(self.at_risk))
+        return (self.at_risk > 0) & (weights > 0)
 
     @cached_property
     def assignments(self) -> tuple[Rows, Floats, Ints]:
@@ -128,9 +127,7 @@ class Sample:
     @cached_property
     def treatment(self) -> Treatment:
         bound, values = self.bound, self.bound.treat.ordered(np.unique(self._assigned))
-        check_treatment(
-            bound, values, lambda: self.assignments[0].describe(int(np.argmax(~np.isin(self._assigned, (0, 1)))))
-        )
+        check_treatment(bound, values, self.assignments[0], self._assigned)
         arms = bound.kind.arms_among(values, bound.reference)
         mean = np.average(self._assigned[self.assignments[2]], weights=self.weights(self.visits))
         return bound.kind(arms, tuple(label(bound.treat, each) for each in arms), float(mean))
@@ -139,6 +136,11 @@ class Sample:
     def assigned(self) -> Floats:
         """The treatment at each of `assignments`: a dose, or a position among the arms."""
         return self.treatment.coded(self._assigned)
+
+    @property
+    def observed(self) -> Floats:
+        """`assigned` as the propensity predicts it: exposures by rows."""
+        return self.treatment.observed(self.assigned)
 
     @cached_property
     def received(self) -> Floats:

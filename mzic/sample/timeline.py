@@ -68,6 +68,8 @@ class Timeline:
 
 @frozen(eq=False)
 class Rows:
+    """Some subject-periods, or some cells of the calendar."""
+
     timeline: Timeline
     subjects: Ints | None
     """None for cells of the calendar, which have `regions` instead."""
@@ -82,12 +84,7 @@ class Rows:
         return len(self.period)
 
     def __getitem__(self, which: Bools | Ints | slice) -> "Rows":
-        fields = {
-            "subjects": self.subjects,
-            "period": self.period,
-            "regions": self.regions,
-            "spell": self.spell,
-        }
+        fields = {"subjects": self.subjects, "period": self.period, "regions": self.regions, "spell": self.spell}
         picked: dict[str, Any] = {name: array[which] for name, array in fields.items() if array is not None}
         return evolve(self, **picked)
 

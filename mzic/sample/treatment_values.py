@@ -1,7 +1,6 @@
 """Refuses a treatment whose values do not fit the kind that it was declared to be."""
 
 import re
-from collections.abc import Callable
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from mzic.engine.treatments import Binary
 from mzic.errors import DataError, listing
 from mzic.formula.factors import label, literal
 from mzic.sample.bound import BoundSpec
+from mzic.sample.timeline import Rows
 
 MAX_LEVELS = 20
 
@@ -17,16 +17,17 @@ _CONTROL = re.compile(r"placebo|control|sham|usual|standard|baseline|^(un|no|wit
 """How the untreated arm tends to be called."""
 
 
-def check_treatment(bound: BoundSpec, values: Floats, first_other: Callable[[], str]) -> None:
-    """`values` are distinct, and `first_other` says where the first is that is neither 0 nor 1."""
+def check_treatment(bound: BoundSpec, values: Floats, rows: Rows, assigned: Floats) -> None:
+    """`values` are the distinct ones among those `assigned` at the rows."""
     treat, shown = bound.treat, listing(label(bound.treat, value) for value in values)
     if bound.kind is Binary and (treat.labels is not None or not np.isin(values, (0, 1)).all()):
         definition = bound.spec.definitions.get("treat")
         source = "treat" if definition is None else str(definition.body)
         active = [each for each in values if not _CONTROL.search(label(treat, each))] or values
+        first = rows.describe(int(np.argmax(~np.isin(assigned, (0, 1)))))
         options = " or ".join(f"`treat = {source} == {literal(treat, each)}`" for each in active[-2:])
         raise DataError(
-            f"treat must be 0 or 1, but takes the values {shown} (see {first_other()}). Say which is the treatment, "
+            f"treat must be 0 or 1, but takes the values {shown} (see {first}). Say which is the treatment, "
             f"as in {options}, or declare `treat = levels({source})` or `treat = dose({source})`."
         )
     if len(values) < 2:

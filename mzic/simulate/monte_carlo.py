@@ -92,15 +92,9 @@ def monte_carlo(
         raise SpecError("statistic must be a function from a fit to a table, such as lambda fit: fit.margins().tidy().")
     if "estimator" in fit_options:
         raise SpecError('monte_carlo() takes estimators=, with one or several: estimators=["dr", "weighting"].')
-    cells = {
-        (name, estimator, variance): (
-            model,
-            Options.of({**fit_options, "estimator": estimator, "vcov": variance, "seed": seed}),
-        )
-        for (name, model), estimator, variance in product(
-            _named(models).items(), _several("estimators", estimators), _several("vcov", vcov)
-        )
-    }
+    ways = product(_named(models).items(), _several("estimators", estimators), _several("vcov", vcov))
+    given = fit_options | {"seed": seed}
+    cells = {(name, e, v): (model, Options.of(given | {"estimator": e, "vcov": v})) for (name, model), e, v in ways}
     first = int(np.random.default_rng(seed).integers(2**31))
     seeds = range(first, first + replicates)
     task = _Replicate(world, cells, statistic or Fit.tidy, first)

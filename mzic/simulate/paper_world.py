@@ -42,11 +42,7 @@ RIGHT = {
 }
 """The paper's correct nuisance models, which `World.model` holds."""
 
-WRONG = {
-    "treat": "treat ~ 1",
-    "visit": "visit ~ E_short + treat",
-    "outcome": "outcome ~ s(E_short, k=5)",
-}
+WRONG = {"treat": "treat ~ 1", "visit": "visit ~ E_short + treat", "outcome": "outcome ~ s(E_short, k=5)"}
 """Its misspecified ones, for `world.model.update(WRONG["treat"])`."""
 
 _BUYING = np.log([0.3, 0.5, 0.7, 0.9])

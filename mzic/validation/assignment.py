@@ -11,19 +11,20 @@ from mzic.arrays import Floats, Ints
 from mzic.backends.known import Known
 from mzic.engine.clusters import Clusters
 from mzic.errors import SpecError
-from mzic.formula.variables import Constant, Variable
+from mzic.formula.variables import Constant, Supposing, Variable
 from mzic.sample.bound import BoundSpec
 from mzic.sample.observed import Column
 from mzic.sample.sample import Sample
 from mzic.sample.timeline import Rows
 from mzic.validation.true_model import TrueModel
-from mzic.validation.value_ranges import Supposing
 
 _POOL = 48
 
 
 @frozen(eq=False)
 class Assignment:
+    """How a simulated study deals out its treatment."""
+
     bound: BoundSpec
     arms: Floats
     pool: Mapping[Column, Floats]
@@ -58,7 +59,7 @@ class Assignment:
         return random.random((self.who.max() + 1, self.when.max() + 1, 2))
 
     def expected(self, true_model: TrueModel, rows: Rows) -> Floats:
-        """Rows by blocks: the probability of each arm but the reference, or the mean dose."""
+        """Rows by exposures: the probability of each arm but the reference, or the mean dose."""
         if self.known:
             return np.hstack([rows.read(each) for each in self.known])
         linear = true_model.treat.at(rows)[0]
@@ -73,11 +74,9 @@ class Assignment:
         first, second = luck[self.who[rows.region if self.bound.regional else rows.subject], self.when[rows.period]].T
 
         def leaf(variable: Variable) -> Floats:
-            return (
-                self.pool[variable][None]
-                if isinstance(variable, Column) and variable in self.pool
-                else rows.read(variable)
-            )
+            if isinstance(variable, Column) and variable in self.pool:
+                return self.pool[variable][None]
+            return rows.read(variable)
 
         offered = Supposing(len(rows), leaf).read(self.bound.treat)
         offered = np.broadcast_to(offered, (len(rows), offered.shape[1]))
@@ -87,7 +86,7 @@ class Assignment:
         return np.asarray(np.argmax((offered == self.arms[arm, None]) + random.random(offered.shape), axis=1))
 
     def exposure(self, true_model: TrueModel, rows: Rows) -> Floats:
-        """Rows by blocks."""
+        """Rows by exposures."""
         treatment = rows.read(self.bound.treat)
         if self.bound.kind.continuous:
             return np.nan_to_num(treatment - true_model.dose_centre)

@@ -57,9 +57,8 @@ def _treat(noise: Sample, pilot: Sample, seed: int) -> Predictor:
         target = noise.assigned.mean() + 0.4 * noise.assigned.std() * shape
     else:
         target = shape * np.linspace(1, 0.5, len(pilot.treatment.arms) - 1)
-    return Predictor.of(
-        [inputs.layout], [spanned(inputs.matrix(), target)], np.zeros((1, target.shape[1])), inputs.rows
-    )
+    coefficients = spanned(inputs.matrix(), target)
+    return Predictor.of([inputs.layout], [coefficients], np.zeros((1, target.shape[1])), inputs.rows)
 
 
 def _visit(pilot: Sample, recipe: Recipe) -> tuple[Predictor, float]:
@@ -89,9 +88,9 @@ def _outcome(pilot: Sample, seed: int, unit: float, never_zero: Floats, multipli
 
 def _effect(pilot: Sample, seed: int, size: float, on_buying: bool) -> Predictor:
     layout, effect = blip_design(pilot)
-    blocks, categories, _ = effect.places.shape
+    exposures, categories, _ = effect.places.shape
     shapes = np.array([shape_of(Inputs(layout, pilot.visits, k), pilot.bound, seed) for k in range(categories)])
-    own = 1 + 0.4 * varied(categories * blocks, seed).reshape(categories, 1, blocks)
+    own = 1 + 0.4 * varied(categories * exposures, seed).reshape(categories, 1, exposures)
     if pilot.bound.kind.continuous:
         size /= 2 * pilot.received.std()
     total = size * own * (0.3 + 0.12 * shapes[..., None])

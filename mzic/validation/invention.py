@@ -102,9 +102,8 @@ def invent(specs: Sequence[Spec], recipe: Recipe, clusters: Sequence[str]) -> di
     data = data_of(panel_of(_tables(outline, {}, Amounts(), recipe.seed)))
     bounds = [bind(spec, data) for spec in specs]
     lags = [each for bound in bounds for each in bound.history() if isinstance(each, Lagged)]
-    outline = Outline.of(
-        specs, recipe, cluster, max((each.shifts.stop - 1 for each in lags if each.default is None), default=0)
-    )
+    longest = max((each.shifts.stop - 1 for each in lags if each.default is None), default=0)
+    outline = Outline.of(specs, recipe, cluster, longest)
     sizes = {name: len(outline.labels(name, 3)) for name, use in outline.columns.items() if use.labels}
     if outline.cluster is not None:
         sizes[outline.cluster] = 3

@@ -13,8 +13,8 @@ from scipy.special import expit
 
 from mzic.arrays import CHUNK, Floats, Ints, chunks
 from mzic.formula.variables import Level, Variable
-from mzic.io.columns import Covariate, Values
-from mzic.panel.data import Data, Table
+from mzic.io.columns import Values
+from mzic.panel.data import Data, Derived, Table
 from mzic.sample.bound import BoundSpec
 from mzic.sample.history import History, Regional, earlier_columns
 from mzic.sample.observed import Column
@@ -143,9 +143,8 @@ def _outcomes(
     if true_model.multiplies:
         level = np.exp(np.minimum(level, 100))
         baseline, mean = untreated * level, level * np.exp(np.minimum(on_amount, 100))
-        noise = random.gamma(true_model.noise**-2, true_model.noise**2, mean.shape) * np.exp(
-            shock - true_model.shock**2 / 2
-        )
+        own = random.gamma(true_model.noise**-2, true_model.noise**2, mean.shape)
+        noise = own * np.exp(shock - true_model.shock**2 / 2)
         amounts = np.minimum(mean, true_model.ceiling) * noise
     else:
         baseline, mean = level, level + on_amount
@@ -156,36 +155,18 @@ def _outcomes(
 
 
 @frozen(eq=False)
-class _Rewritten:
+class _Rewritten(Derived):
     """A table in which some columns have new values, which may still change."""
 
-    table: Table
     columns: Mapping[str, tuple[Floats, tuple[str, ...] | None]]
-
-    @property
-    def title(self) -> str:
-        return self.table.title
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.table.names
-
-    def find(self, name: str) -> str | None:
-        return self.table.find(name)
 
     def values(self, name: str) -> Values:
         if name not in self.columns:
-            return self.table.values(name)
+            return self.source.values(name)
         numbers, labels = self.columns[name]
         if labels is None:
             return numbers.copy()
         return pd.Categorical.from_codes(np.nan_to_num(numbers, nan=-1).astype(int), list(labels))
-
-    def covariate(self, name: str) -> Covariate:
-        return self.table.covariate(name)
-
-    def locate(self, positions: Ints) -> str:
-        return self.table.locate(positions)
 
 
 def measured_everywhere(bound: BoundSpec) -> Data:

@@ -55,16 +55,14 @@ class Simulator:
     def like(cls, panel: Panel, model: Model, truth: Model | None, seed: int, clusters: tuple[str, ...]) -> "Simulator":
         spec, known = _true_spec(model, truth)
         plain = Model(str(parse("visit ~ 1") | spec), scale=model.scale)
-        state = Analysis.of(
-            question_of(plain), data_of(panel), Options(cluster=clusters or None, vcov="sandwich")
-        ).state("check()")
+        options = Options(cluster=clusters or None, vcov="sandwich")
+        state = Analysis.of(question_of(plain), data_of(panel), options).state("check()")
         with one_thread():
             data = measured_everywhere(state.sample.bound)
             simulator = cls(data, Assignment.of(state.sample, state.clusters, known), fitted(state), seed)
             while simulator.halvings < _MOST_HALVINGS and simulator.runs_away():
-                true_model = evolve(
-                    simulator.true_model, outcome=simulator.true_model.outcome.damped(state.sample.visits)
-                )
+                outcome = simulator.true_model.outcome.damped(state.sample.visits)
+                true_model = evolve(simulator.true_model, outcome=outcome)
                 simulator = evolve(simulator, true_model=true_model, halvings=simulator.halvings + 1)
         return simulator
 
@@ -74,9 +72,8 @@ class Simulator:
 
     def draw(self, number: int) -> DrawnStudy:
         with one_thread():
-            return draw_study(
-                self.data, self.assignment, self.true_model, np.random.default_rng([self.seed, 4, number])
-            )
+            random = np.random.default_rng([self.seed, 4, number])
+            return draw_study(self.data, self.assignment, self.true_model, random)
 
 
 def _true_spec(model: Model, truth: Model | None) -> tuple[Spec, Known | None]:

@@ -44,6 +44,8 @@ class ScoredFit:
 
 @frozen(eq=False)
 class Trial:
+    """The results of one simulated study."""
+
     fits: Mapping[str, ScoredFit | str]
     """By scenario. A fit that failed leaves its message."""
     tracking: Mapping[str, float]
@@ -54,6 +56,8 @@ class Trial:
 
 @frozen(eq=False)
 class Experiment:
+    """A model and a simulator. Each run draws a study and fits it in every scenario."""
+
     simulator: Simulator
     model: Model
     options: Options

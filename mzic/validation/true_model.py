@@ -54,10 +54,8 @@ class Predictor:
 
 def remembers(variable: Variable) -> bool:
     """Whether it reads a subject's own history, or their region's visits."""
-    return any(
-        isinstance(leaf, Regional) or (isinstance(leaf, History) and Level.SPELL in leaf.level)
-        for leaf in variable.leaves
-    )
+    history = (leaf for leaf in variable.leaves if isinstance(leaf, History))
+    return any(isinstance(leaf, Regional) or Level.SPELL in leaf.level for leaf in history)
 
 
 def _feeds_back(block: Block) -> bool:
@@ -84,8 +82,9 @@ class TrueModel:
     outcome: Predictor
     """Untreated: the log odds of a positive value; then the log mean if positive or, for differences, the mean."""
     effect: Predictor
-    """For each block of exposure, the effect on being positive; then for each, the effect on the amount."""
+    """For each exposure, the effect on being positive; then for each, the effect on the amount."""
     multiplies: bool
+    """Whether effects multiply amounts that are positive or 0. Otherwise they add to normal outcomes."""
     noise: Floats
     shock: Floats
     """By category, the standard deviations of what is a visit's own, and of what it shares with its region and
@@ -100,7 +99,7 @@ def spanned(matrix: Floats, target: Floats) -> Floats:
 
 
 def blip_spanned(effect: BlipDesign, targets: Floats) -> Floats:
-    """The same for the effect's terms. `targets` is categories by visits by blocks."""
+    """The same for the effect's terms. `targets` is categories by visits by exposures."""
     moments = np.zeros(effect.size)
     for k, columns in enumerate(effect.columns):
         moments[effect.places[:, k]] += targets[k].T @ columns
@@ -115,6 +114,6 @@ def _least_squares(gram: Floats, moments: Floats) -> Floats:
 
 def effect_predictor(layout: Layout, effect: BlipDesign, buying: Floats, amount: Floats, visits: Rows) -> Predictor:
     """From two vectors that are laid out as psi is."""
-    blocks, categories, _ = effect.places.shape
+    exposures, categories, _ = effect.places.shape
     coefficients = [np.vstack([buying[each], amount[each]]).T for each in effect.places.swapaxes(0, 1)]
-    return Predictor.of([layout] * categories, coefficients, np.zeros((categories, 2 * blocks)), visits)
+    return Predictor.of([layout] * categories, coefficients, np.zeros((categories, 2 * exposures)), visits)

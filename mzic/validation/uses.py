@@ -37,6 +37,8 @@ class Use:
 
 @define
 class Uses:
+    """How some specs use each name."""
+
     names: dict[str, Use] = field(factory=dict)
     looks_back: bool = False
     personal: bool = False
@@ -47,25 +49,18 @@ class Uses:
         uses = cls()
         for spec in specs:
             if "treat" in spec.definitions:
-                uses.read(spec, spec.definitions["treat"].body, "treat", "treat =", frozenset())
+                uses.read(spec, spec.definitions["treat"].body, "treat", "treat =", frozenset(), set())
             else:
                 uses.names["treat"] = Use(assigns=True, current=True)
             for role, formula in spec.formulas.items():
                 for node in dict.fromkeys(node for term in formula.terms for node in term):
-                    uses.read(spec, node, None, role, frozenset())
+                    uses.read(spec, node, None, role, frozenset(), set())
         return uses
 
     def read(
-        self,
-        spec: Spec,
-        node: Node,
-        within: str | None,
-        place: str,
-        inside: frozenset[bool],
-        seen: set[object] | None = None,
+        self, spec: Spec, node: Node, within: str | None, place: str, inside: frozenset[bool], seen: set[object]
     ) -> None:
         """`inside` has True within `lag` or `rolling`, and False within another history function."""
-        seen = set() if seen is None else seen
         node, within = _resolved(spec, node, within)
         if (node, within, inside) in seen or is_word(node, "cat"):
             return

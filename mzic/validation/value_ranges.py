@@ -1,16 +1,16 @@
 """Values for unseen columns, such that every expression of a spec is finite and every test can go both ways."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from zlib import crc32
 
 import numpy as np
-from attrs import field, frozen
+from attrs import frozen
 
 from mzic.arrays import Floats
 from mzic.engine.treatments import Binary
 from mzic.formula.parser import COMPARISONS
-from mzic.formula.variables import Constant, Operation, Variable
+from mzic.formula.variables import Constant, Operation, Supposing, Variable
 from mzic.sample.bound import BoundSpec
 from mzic.sample.history import History, Last
 from mzic.sample.observed import Column, Key, Outcome
@@ -43,24 +43,6 @@ class Amounts:
     def drawn(self, random: np.random.Generator, count: int, categories: int) -> Floats:
         bought = (random.random((count, categories)) < 0.65) | (np.arange(categories) < self.never_zero)
         return np.asarray(bought * random.gamma(4, self.unit / 4, (count, categories)))
-
-
-@frozen
-class Supposing:
-    """Rows at which `leaf` says what the data hold. Operations broadcast, so a leaf may offer several values."""
-
-    count: int
-    leaf: Callable[[Variable], Floats]
-    _read: dict[Variable, Floats] = field(factory=dict, init=False)
-
-    def __len__(self) -> int:
-        return self.count
-
-    def read(self, variable: Variable) -> Floats:
-        if variable not in self._read:
-            computed = variable.operands or isinstance(variable, Constant)
-            self._read[variable] = variable.compute(self) if computed else self.leaf(variable)
-        return self._read[variable]
 
 
 def choose(

@@ -39,6 +39,8 @@ _MEANING = {
 
 @frozen
 class Shortfall:
+    """One way in which a model failed the check."""
+
     kind: str
     """"bias", "coverage", "failures" or "learner"."""
     where: str
@@ -48,6 +50,8 @@ class Shortfall:
 
 @frozen(eq=False)
 class Verdict:
+    """The results of all trials, and the tests on them."""
+
     experiment: Experiment
     trials: Sequence[Trial]
     draws: pd.DataFrame

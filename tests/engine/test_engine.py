@@ -48,7 +48,7 @@ def influence(vcov, root, clusters):
     return VARIANCES[vcov].influence(root, root.scores(clusters), clusters)
 
 
-def plain_valuedef plain_value(eq, psi):
+def plain_value(eq, psi):
     total = np.zeros(len(psi))
     for k, x in enumerate(eq.blip.columns):
         shift = sum(a * (x @ psi[places[k]]) for a, places in zip(eq.exposure, eq.blip.places, strict=True))

@@ -132,8 +132,8 @@ def test_no_output_overwrites_one_of_the_files():
 
 
 @pytest.mark.filterwarnings("default")
-@pytest.mark.parametrize("flags", ["--visits parts/a.csv --visits parts/b.csv", "--visits 'parts/*.csv'"])
-def test_the_command_line_reads_and_protects_several_files(capsys, flags):
+def test_the_command_line_reads_and_protects_several_files(capsys):
+    flags = "--visits 'parts/*.csv'"
     for name, table in zip(("whole", "calendar", "subjects"), small.tables(), strict=True):
         table.to_csv(name, index=False)
     split(small.tables()[0])
@@ -144,5 +144,8 @@ def test_the_command_line_reads_and_protects_several_files(capsys, flags):
         return status, *capsys.readouterr()
 
     assert run(f"{flags} --format csv")[:2] == (0, run("--visits whole --format csv")[1])
+    status, out, said = run("--visits parts/a.csv --visits whole --format csv")
+    assert (status, out) == run("--visits whole --format csv")[:2]
+    assert "warning: Only the last --visits is read" in said
     status, _, said = run(f"{flags} --save parts/b.csv")
     assert status == 2 and "one of the inputs" in said and "note:" not in said

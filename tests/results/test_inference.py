@@ -59,6 +59,22 @@ def test_max_t_matches_sidak_and_dunnett():
     np.testing.assert_allclose(dunnett.conf_high - z, 2.65, atol=0.025)
 
 
+def test_simultaneous_intervals_cover_together():
+    """By the multivariate t distribution itself. Two nearby ages make unadjusted and Bonferroni intervals both miss."""
+    fit = small.model("effect ~ cat + age").fit(small.panel())
+    table = fit.effects(at={"age": [0, 0.1]}, adjust="max-t")
+    rows = np.array([[1, 0, 0], [0, 1, 0], [1, 0, 0.1], [0, 1, 0.1]])
+    truths = stats.multivariate_t(rows @ fit.coef, rows @ fit.vcov.to_numpy() @ rows.T, 39, allow_singular=True)
+    ratios = np.exp(truths.rvs(400_000, random_state=0))
+
+    def together(intervals):
+        return ((intervals.conf_low.to_numpy() < ratios) & (ratios < intervals.conf_high.to_numpy())).all(axis=1).mean()
+
+    assert together(table) == pytest.approx(0.95, abs=0.003)
+    assert together(fit.effects(at={"age": [0, 0.1]})) < 0.92
+    assert together(fit.effects(at={"age": [0, 0.1]}, adjust="bonferroni")) > 0.96
+
+
 def test_a_single_hypothesis_is_a_t_test(fit):
     result = fit.test("cat[a] - 2*cat[a]:hday = cat[b]/2 + 0.1")
     weights = pd.Series({"cat[a]": 1, "cat[a]:hday": -2, "cat[b]": -0.5}).reindex(fit.coef.index, fill_value=0)

@@ -18,12 +18,7 @@ from mzic.results.estimates import Estimates
 __all__ = ["plot", "sensitivity_plot", "sweep_plot"]
 
 _OF_ESTIMATES: dict[str, Callable[..., Figure]] = {"forest": forest, "heatmap": heatmap, "effect": effect}
-_OF_DATA: dict[str, Callable[..., Figure]] = {
-    "treatment": treatment,
-    "visits": visits,
-    "outcomes": outcomes,
-    "overlap": overlap,
-}
+_OF_DATA: dict[str, Callable[..., Figure]] = {each.__name__: each for each in (treatment, visits, outcomes, overlap)}
 
 
 def plot(estimates: Estimates, state: FitState | None, kind: str, **options: Any) -> Figure:

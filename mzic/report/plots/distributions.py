@@ -11,18 +11,7 @@ from mzic.diagnostics.treatment_history import rows_name
 from mzic.errors import SpecError
 from mzic.estimation.state import FitState
 from mzic.nuisances.propensity import Propensity
-from mzic.report.plots.canvas import (
-    GREY,
-    canvas,
-    colour,
-    finished,
-    label_rows,
-    legend,
-    log_ticks,
-    marker,
-    row_height,
-    short,
-)
+from mzic.report.plots import canvas as drawing
 from mzic.report.plots.effect_axes import Categories, chosen
 from mzic.sample.sample import Sample
 
@@ -32,22 +21,24 @@ _BINS = 40
 def outcomes(state: FitState, *, categories: Categories = None) -> Figure:
     sample = state.sample
     names, groups = chosen(sample.data.categories, categories), _groups(sample)
-    labels = [short(name) for name in names]
-    height = max(row_height(labels), 0.12 * len(groups) + 0.14)
-    figure = canvas(7 + 0.06 * min(max(map(len, labels)), 34), 1.5 + height * len(names))
+    labels = [drawing.short(name) for name in names]
+    height = max(drawing.row_height(labels), 0.12 * len(groups) + 0.14)
+    figure = drawing.canvas(7 + 0.06 * min(max(map(len, labels)), 34), 1.5 + height * len(names))
     zeros, amounts = figure.subplots(1, 2, width_ratios=(2, 3))
     entries, ends = [], []
     for number, (label, inside) in enumerate(groups.items()):
         found = np.array([_spread(sample.outcomes[sample.data.categories.index(name)][inside]) for name in names]).T
         rows = np.arange(len(names)) + (number + 1.5) / (len(groups) + 2) - 0.5
-        ink = colour(number - 1) if number else GREY
-        entries.append((zeros.plot(found[0], rows, marker(number), color=ink, markersize=4.5, clip_on=False)[0], label))
+        ink = drawing.colour(number - 1) if number else drawing.GREY
+        entries.append(
+            (zeros.plot(found[0], rows, drawing.marker(number), color=ink, markersize=4.5, clip_on=False)[0], label)
+        )
         amounts.hlines(rows, found[1], found[5], color=ink, linewidth=1)
         amounts.hlines(rows, found[2], found[4], color=ink, linewidth=4.5)
         amounts.plot(found[3], rows, "|", color="white", markersize=4.5)
         ends += [*found[1], *found[5]]
     for axes in (zeros, amounts):
-        label_rows(axes, labels)
+        drawing.label_rows(axes, labels)
         for row in range(0, len(names), 2):
             axes.axhspan(row - 0.5, row + 0.5, color="#f4f4f4", linewidth=0, zorder=0)
     zeros.set(xlim=(0, 1), xlabel="Visits with a zero")
@@ -55,8 +46,8 @@ def outcomes(state: FitState, *, categories: Categories = None) -> Figure:
     amounts.set(yticks=[], xlabel="Other amounts: median, middle 50% and 90%")
     if np.nanmin([*ends, np.inf]) > 0 and np.isfinite(ends).any():
         _log_axis(amounts, np.nanmin(ends), np.nanmax(ends))
-    legend(figure, entries)
-    return finished(figure, "Outcomes as they were seen, with no adjustment or weights")
+    drawing.legend(figure, entries)
+    return drawing.finished(figure, "Outcomes as they were seen, with no adjustment or weights")
 
 
 def _groups(sample: Sample) -> dict[str, Bools]:
@@ -75,7 +66,7 @@ def _spread(values: Floats) -> list[float]:
 def _log_axis(axes: Axes, low: float, high: float) -> None:
     margin = max((high / low) ** 0.04, 1.02)
     axes.set(xscale="log", xlim=(low / margin, high * margin))
-    log_ticks(axes.xaxis, low / margin, high * margin, 7)
+    drawing.log_ticks(axes.xaxis, low / margin, high * margin, 7)
 
 
 def overlap(state: FitState) -> Figure:
@@ -88,13 +79,13 @@ def overlap(state: FitState) -> Figure:
         raise SpecError('plot("overlap") needs a propensity or weights, and this fit has neither. Use estimator="dr".')
     across = count if count < 4 else 2 if count == 4 else 3
     down = -(-count // across)
-    figure = canvas(max(3.9 * across, 5), 0.4 + 2.9 * down)
+    figure = drawing.canvas(max(3.9 * across, 5), 0.4 + 2.9 * down)
     panels = [figure.add_subplot(down, across, place + 1) for place in range(count)]
     for arm, (axes, chance) in enumerate(zip(panels, chances, strict=False), 1):
         if sample.bound.kind.continuous:
             blues = LinearSegmentedColormap.from_list("blues", ["#b5d6ea", "#00304d"])
             axes.hexbin(chance, sample.assigned, gridsize=_BINS, mincnt=1, cmap=blues, linewidths=0.2)
-            axes.axline((chance.mean(), chance.mean()), slope=1, color=GREY, linewidth=0.8)
+            axes.axline((chance.mean(), chance.mean()), slope=1, color=drawing.GREY, linewidth=0.8)
             axes.set(xlabel="Expected dose", ylabel="Dose")
             axes.set_title(f"Darker is more {rows_name(sample)}", fontsize=10)
         else:
@@ -102,13 +93,15 @@ def overlap(state: FitState) -> Figure:
             axes.set_ylabel(f"Share of each arm's {rows_name(sample)}", fontsize=9)
     if weighted:
         _weights(panels[-1], weights)
-    return finished(figure, " and ".join(["overlap"] * bool(len(chances)) + ["weights"] * weighted).capitalize())
+    return drawing.finished(
+        figure, " and ".join(["overlap"] * bool(len(chances)) + ["weights"] * weighted).capitalize()
+    )
 
 
 def _mirrored(axes: Axes, sample: Sample, chance: Floats, arm: int) -> None:
     """This arm above the line, and the reference below."""
-    edges, labels = np.linspace(0, 1, _BINS + 1), [short(label, 30, 1) for label in sample.treatment.titles]
-    for each, sign, ink in ((arm, 1, colour(arm - 1)), (0, -1, GREY)):
+    edges, labels = np.linspace(0, 1, _BINS + 1), [drawing.short(label, 30, 1) for label in sample.treatment.titles]
+    for each, sign, ink in ((arm, 1, drawing.colour(arm - 1)), (0, -1, drawing.GREY)):
         inside = sample.assigned == each
         counts = np.histogram(chance[inside], edges, weights=sample.assignments[1][inside])[0]
         axes.stairs(sign * counts / (counts.sum() or 1), edges, fill=True, color=ink)
@@ -124,8 +117,8 @@ def _weights(axes: Axes, weights: Floats) -> None:
     """Counts go on a log scale too, or the few heavy visits that matter would not show."""
     edges = np.geomspace(weights.min(), weights.max(), _BINS + 1)
     counts = np.histogram(weights, edges)[0]
-    axes.stairs(np.maximum(counts, 0.6), edges, baseline=0.6, fill=True, color=colour(0))
+    axes.stairs(np.maximum(counts, 0.6), edges, baseline=0.6, fill=True, color=drawing.colour(0))
     _log_axis(axes, edges[0], edges[-1])
     axes.set(yscale="log", ylim=(0.6, 1.5 * counts.max()), xlabel="Weight (the mean is 1)", ylabel="Visits")
-    log_ticks(axes.yaxis, 1, 1.5 * counts.max(), 6)
+    drawing.log_ticks(axes.yaxis, 1, 1.5 * counts.max(), 6)
     axes.set_title(f"{len(weights):,} visits count as {weights.sum() ** 2 / (weights @ weights):,.0f}", fontsize=10)

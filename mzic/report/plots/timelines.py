@@ -95,9 +95,8 @@ def visits(state: FitState, *, subjects: int = 20, seed: int = 0) -> Figure:
 
     theirs = place[sample.visits.subject] >= 0
     share = (sample.outcomes[:, theirs] != 0).mean(axis=0)
-    axes.scatter(
-        sample.visits.period[theirs], place[sample.visits.subject[theirs]], 4 + 32 * share, "black", linewidth=0
-    )
+    spots = sample.visits.period[theirs], place[sample.visits.subject[theirs]]
+    axes.scatter(*spots, 4 + 32 * share, "black", linewidth=0)
     for size, label in ((2, "visit, all zeros"), (6, "visit, no zeros")):
         entries.append((Line2D([], [], marker="o", color="black", linestyle="", markersize=size, mew=0), label))
     legend(figure, entries)
@@ -118,9 +117,7 @@ def _paint(axes: Axes, sample: Sample, cells: Floats, strength: float) -> list[t
         shades = [_shade(arm, strength) for arm in range(len(sample.treatment.arms))]
         scale = Normalize(-0.5, len(shades) - 0.5)
         axes.imshow(cells, ListedColormap(shades), scale, aspect="auto", interpolation="none")
-        entries += [
-            (Patch(facecolor=shade), label) for shade, label in zip(shades, sample.treatment.titles, strict=True)
-        ]
+        entries += zip((Patch(facecolor=shade) for shade in shades), sample.treatment.titles, strict=True)
     if np.isnan(cells).any():
         entries.append((Patch(facecolor="white", edgecolor="#bbbbbb"), "not in the study"))
     _time_axis(axes, sample)
