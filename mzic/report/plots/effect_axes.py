@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from mzic.arrays import Floats
+from mzic.engine.scales import SCALES
 from mzic.errors import SpecError, choice
 from mzic.formula.syntax import number_label
 from mzic.report.plots.canvas import GREY, log_ticks
@@ -42,7 +43,7 @@ def series(table: pd.DataFrame, apart_from: Sequence[str]) -> Iterator[tuple[str
 
 def limits(table: pd.DataFrame) -> tuple[float, float]:
     """Around every estimate and interval, and no effect."""
-    ratios, values = table.columns[0] == "ratio", table.iloc[:, :3].to_numpy()
+    ratios, values = SCALES[table.columns[0]].logarithmic, table.iloc[:, :3].to_numpy()
     values = np.log(np.clip(values, 1e-9, 1e9)) if ratios else values
     values = np.append(values[np.isfinite(values)], 0)
     margin = 0.06 * np.ptp(values) or 0.1
@@ -53,12 +54,12 @@ def limits(table: pd.DataFrame) -> tuple[float, float]:
 def drawable(table: pd.DataFrame) -> Floats:
     """The estimates and the two ends. A ratio that overflowed still runs off the plot."""
     values = table.iloc[:, :3].to_numpy().T
-    return np.asarray(np.clip(values, 1e-12, 1e12) if table.columns[0] == "ratio" else values)
+    return np.asarray(np.clip(values, 1e-12, 1e12) if SCALES[table.columns[0]].logarithmic else values)
 
 
 def effect_axis(axes: Axes, along: str, table: pd.DataFrame, ticks: int) -> None:
     """Ratios go on a log scale, where halving and doubling look alike. A line marks no effect."""
-    ratios, ends = table.columns[0] == "ratio", limits(table)
+    ratios, ends = SCALES[table.columns[0]].logarithmic, limits(table)
     axes.set(**{f"{along}scale": "log" if ratios else "linear", f"{along}lim": ends})
     if ratios:
         log_ticks(axes.xaxis if along == "x" else axes.yaxis, *ends, ticks)
