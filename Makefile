@@ -10,9 +10,10 @@ demo: .venv/ready
 test: .venv-all/ready
 	.venv-all/bin/pytest -n auto --dist loadfile --cov=mzic.formula --cov=mzic.engine --cov-branch --cov-fail-under=95
 
-# The core alone, on the newest pandas and scipy. Tests that need an extra are skipped.
+# The core alone, on the newest pandas and scipy. Tests that need an extra are skipped, and so are the simulation
+# studies, which `make test` runs.
 test-newest: .venv-core/ready
-	.venv-core/bin/pytest -n auto --dist loadfile
+	.venv-core/bin/pytest -n auto --dist loadfile -m "not simulation"
 
 # Everything, on the lower bounds in pyproject.toml.
 test-oldest: .venv/ready

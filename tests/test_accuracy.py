@@ -7,6 +7,8 @@ import mzic
 from benchmarks import coverage, extensions, paper_tables
 from benchmarks.worlds import PSI, Shop, paper_margins
 
+pytestmark = pytest.mark.simulation
+
 ERRORS = 4
 REPLICATES = 40
 

@@ -8,6 +8,8 @@ import pytest
 import mzic
 from mzic import testing
 
+pytestmark = pytest.mark.simulation
+
 MODEL = mzic.Model("treat ~ heat", "visit ~ treat*age", "outcome ~ heat + age", "effect ~ cat")
 RICHER = mzic.Model("treat ~ heat + rain", "outcome ~ heat + age + rain")
 

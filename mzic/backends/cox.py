@@ -25,7 +25,7 @@ _UNEVEN = 0.25
 class Cox(Learner):
     """The proportional intensity model: a subject at risk visits at the rate lambda0(t) exp(v'gamma)."""
 
-    roles = ("visit",)
+    roles, scored = ("visit",), True
 
     def fit_visits(self, task: VisitTask) -> Fitted[VisitTask]:
         likelihood = Breslow(task)

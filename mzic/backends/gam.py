@@ -19,7 +19,7 @@ from mzic.formula.layout import Layout
 class Gam(Learner):
     """A generalised additive model. An amount that is often 0 is fitted in two parts."""
 
-    refits = True
+    scored = refits = True
 
     def fit(self, task: Task) -> Fitted[Task]:
         return in_two_parts(task, fit_gam) if task.kind == "amount" else fit_gam(task)

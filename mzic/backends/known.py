@@ -33,8 +33,7 @@ class Known(Learner):
     """
 
     values: _Value | tuple[tuple[str, _Value], ...] = field(converter=_checked)
-    roles = ("treat", "visit", "outcome")
-    reads_design = False
+    roles, scored, reads_design = ("treat", "visit", "outcome"), True, False
 
     def formula(self) -> str:
         values = [value for _, value in self.values] if isinstance(self.values, tuple) else [self.values]

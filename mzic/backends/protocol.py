@@ -61,7 +61,7 @@ class Task:
 
 @frozen(eq=False)
 class Piece:
-    """Runs of cells `first <= cell < stop`; single cells if `stop` is None. They count only where `cells` is true.
+    """Runs of cells `first <= cell < stop`; single cells if `stop` is None.
 
     A subject-period's columns are `AtRisk.calendar[cell]`, plus `own` in the columns that are `AtRisk.is_own`.
     """
@@ -71,7 +71,7 @@ class Piece:
     stop: Ints | None
     own: Floats
     cells: int
-    """A row of `AtRisk.classes`."""
+    """The row of `AtRisk.classes` that marks the cells which count."""
 
 
 class AtRisk(Protocol):
@@ -187,7 +187,7 @@ class Fitted(Generic[AnyTask]):
         raise NotImplementedError
 
     def leverage(self, task: AnyTask, derivative: Floats) -> Floats:
-        """As `influence`, but of one unit more in each row's response: rows by columns. Only a dose needs it."""
+        """How the sum that D belongs to moves with each row's response: rows by columns. Only a dose needs it."""
         raise NotImplementedError
 
     def chance(self, features: Features) -> Floats:
@@ -205,8 +205,8 @@ class Learner:
     roles: ClassVar[tuple[str, ...]] = ("treat", "outcome")
     overfits: ClassVar[bool] = False
     """Whether it is cross-fitted unless the user says otherwise."""
-    scored: ClassVar[bool] = True
-    """Whether its fits can say how each cluster moved them."""
+    scored: ClassVar[bool] = False
+    """Whether its fits have `derivative` and `influence`, or nothing to estimate."""
     reads_design: ClassVar[bool] = True
     """Whether it takes the formula's columns. Otherwise it takes the variables, just as they are."""
     refits: ClassVar[bool] = False

@@ -32,6 +32,8 @@ _SOFTEN = 1e-7
 class Pygam(Learner):
     """The additive model, fitted by pygam with a grid search for smoothness."""
 
+    scored = True
+
     def fit(self, task: Task) -> Fitted[Task]:
         if task.outputs > 1:
             raise SpecError('it has no model for a treatment with more than two levels. Use "gam".')

@@ -28,7 +28,6 @@ class _Tabular(Learner):
 
     roles: ClassVar[tuple[str, ...]] = ("treat", "visit", "outcome")
     overfits = True
-    scored = False
     reads_design = False
 
     def fresh(self, kind: str, response: Floats) -> Any:

@@ -49,7 +49,7 @@ def _all_bins(state: FitState) -> Iterator[tuple[str, Floats, _Bins]]:
         (rows, weights, _), residuals = sample.assignments, treatment_history.residuals(state)
         assert residuals is not None
         groups = clusters.of(rows) if clusters.holds(rows) else rows.period
-        for exposure, predicted in enumerate(propensity.assigned.T):
+        for exposure, predicted in enumerate(propensity.expected.T):
             name = "treat" + "".join(f"[{level}]" for level in sample.treatment.keys[exposure].values())
             yield name, propensity.predictions[exposure], _binned(residuals[:, exposure], predicted, weights, groups)
     if isinstance(visits := learned.get("visit"), Intensity):

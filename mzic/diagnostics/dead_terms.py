@@ -75,7 +75,7 @@ def _outcomes_of(test: Variable, sample: Sample) -> set[bool]:
     elif any(isinstance(leaf, Outcome) for leaf in test.leaves):
         places = [sample.timeline.visits()]
     else:
-        places = sample.periods() if test.level is Level.ROW else [sample.spells.firsts()]
+        places = sample.subject_periods() if test.level is Level.ROW else [sample.spells.firsts()]
     seen: set[bool] = set()
     for rows in places:
         values = np.where(defined(test, rows), rows.read(test), np.nan)

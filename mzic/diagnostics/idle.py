@@ -31,13 +31,13 @@ def calendar_rows(state: FitState, targets: Targets) -> Finding:
             continue
         try:
             without, moments = Propensity.learn(propensity.task, among=kept), state.root.moments
-            change = without.assigned - propensity.assigned
+            change = without.expected - propensity.expected
             root = solve(evolve(moments, residual=moments.residual - change[place].T))
         except MzicError:
             continue
         shifts = targets.weights @ (root.psi - state.root.psi)
         worst = int(np.argmax(np.abs(shifts) / targets.errors))
-        gain = ((change[kept] ** 2).sum(axis=0) / (sample.observed.T - without.assigned)[kept].var(axis=0)).sum()
+        gain = ((change[kept] ** 2).sum(axis=0) / (sample.observed.T - without.expected)[kept].var(axis=0)).sum()
         beyond_chance = special.chdtrc(change.shape[1] * propensity.inputs[0].layout.width, gain) < _CHANCE
         if beyond_chance and abs(shifts[worst]) > MATTERS * targets.errors[worst]:
             warnings.append(

@@ -37,7 +37,7 @@ def arms(state: FitState) -> Finding:
                 "estimates rest on those few, and intervals may be too narrow. Try a milder threshold or fewer terms."
             )
         if isinstance(propensity, Propensity):
-            chance = (propensity.assigned[:, arm - 1] if arm else 1 - propensity.assigned.sum(axis=1))[inside]
+            chance = (propensity.expected[:, arm - 1] if arm else 1 - propensity.expected.sum(axis=1))[inside]
             certain = float(np.mean(chance > 0.99))
             rows[name] |= {"min": chance.min(), "median": np.median(chance), "max": chance.max(), "certain": certain}
             if arm and certain > 0.25:

@@ -43,7 +43,7 @@ def switches_back(sample: Sample) -> bool:
 def residuals(state: FitState) -> Floats | None:
     """treat - pi at the rows where treatment is assigned, by exposure."""
     propensity = state.nuisances.get("treat")
-    return state.sample.observed.T - propensity.assigned if isinstance(propensity, Propensity) else None
+    return state.sample.observed.T - propensity.expected if isinstance(propensity, Propensity) else None
 
 
 def serial_products(state: FitState, pairs: Bools) -> tuple[Floats, float]:

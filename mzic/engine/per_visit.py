@@ -47,7 +47,10 @@ class PerVisit:
     weights: Floats
     """w."""
     baseline: Floats | Callable[[int, Floats], Refitted] | None = None
-    """h by category and visit; or a function that fits a category's h to its H; or None for 0."""
+    """h, the outcome model's prediction, by category and visit.
+
+    For a dose it is a function that fits a category's h to its H. None stands for 0.
+    """
 
     def at(self, psi: Floats) -> "PerVisitAt":
         return PerVisitAt(self, psi)
@@ -89,7 +92,10 @@ class PerVisit:
 
 @frozen(eq=False)
 class Summand:
-    """The part of U for one category and exposure: the sum over visits of `weight * columns * residual * error`."""
+    """The part of U for one category and one row of A: the sum of `weight * columns * residual * error`.
+
+    Those four are w, x, A - pi and H - h, at each visit.
+    """
 
     category: int
     exposure: int

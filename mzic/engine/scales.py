@@ -14,7 +14,7 @@ class Scale:
 
     name: ClassVar[str] = "difference"
     coefficient: ClassVar[str] = "difference"
-    """What psi is, in words."""
+    """What psi is, in words. It is the name itself unless the scale is `logarithmic`."""
     versus: ClassVar[tuple[str, str]] = "minus", "from"
     logarithmic: ClassVar[bool] = False
     """Whether psi is a logarithm. Outcomes then cannot be negative, and an effect splits into factors."""
@@ -36,7 +36,7 @@ class Scale:
         return np.ones(len(outcome), dtype=bool)
 
     def unit(self, size: float) -> float:
-        """How large a blip is large, for outcomes of this mean size."""
+        """The blip that the solver counts as a step of length 1, for outcomes of this mean size."""
         return size or 1.0
 
 

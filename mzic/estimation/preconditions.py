@@ -1,4 +1,4 @@
-"""What must hold before any nuisance is fitted, so that a hopeless fit stops at once and says why."""
+"""Checks before any nuisance is fitted, so that a hopeless fit stops at once; and why a solver failed."""
 
 from collections.abc import Iterator, Mapping
 

@@ -32,7 +32,7 @@ class Solution:
     _influences: dict[tuple[Clusters, Variance], Floats] = field(factory=dict, init=False)
 
     def influence(self, clusters: Clusters, variance: Variance) -> Floats:
-        """Missing, if it is to be reported and cannot allow for a nuisance that the estimator rests on."""
+        """Each cluster's influence on psi. It is NaN if it would be reported without a correction that it needs."""
         if (clusters, variance) not in self._influences:
             used = clusters.without_gaps() if variance.ordered else clusters
             learners = (self.nuisances[role].task.learner for role in self.estimator.rests_on)

@@ -12,7 +12,7 @@ from mzic.sample.sample import Sample
 def deal_folds(sample: Sample, clusters: Clusters, rows: Places, count: int, seed: int) -> tuple[Clusters, Ints]:
     """Clusters that hold the rows, and each one's fold: ranked by treatment, and each run of `count` dealt at random.
 
-    The calendar belongs to no subject, so with clusters of subjects its folds are periods.
+    A regional propensity's rows have no subject, so with clusters of subjects its folds use the default clusters.
     """
     clusters = clusters if clusters.holds(rows) else clusters_of(sample, None)
     rows, treated = sample.assignments[0], sample.assigned

@@ -21,7 +21,7 @@ _CAP = 10
 
 @frozen(eq=False)
 class OutcomeModel(NuisanceFit):
-    """It is learned from the visits under the reference treatment, one category at a time."""
+    """It is learned one category at a time, from the reference arm; for a dose, from H at all visits, for each psi."""
 
     caps: Floats
     role = "outcome"

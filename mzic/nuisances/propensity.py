@@ -18,8 +18,8 @@ from mzic.nuisances.base import NuisanceFit, NuisanceTask
 class Propensity(NuisanceFit):
     """It is learned where treatment is assigned: from the calendar's rows, or from subject-periods."""
 
-    assigned: Floats
-    """The predictions there, by output."""
+    expected: Floats
+    """The predicted treatment at each of those rows, by output."""
     role = "treat"
 
     @classmethod
@@ -43,13 +43,13 @@ class Propensity(NuisanceFit):
 
     def derivative(self, summand: Summand) -> tuple[int, Floats]:
         """U has A - pi, so its derivative in pi is -w x (H - h), added up over the visits of each assignment."""
-        (fit, own), rows = self.fits[0], len(self.assigned)
+        (fit, own), rows = self.fits[0], len(self.expected)
         by_assignment = summing(self.places, rows, summand.weight * summand.error) @ summand.columns
         return 0, -fit.derivative(own, summand.exposure, by_assignment, np.ones(rows))
 
     def held_out_loss(self, root: PerVisitAt) -> float:
         sample = self.task.sample
-        losses = sample.treatment.loss(sample.observed, self.learn(self._held_out).assigned.T)
+        losses = sample.treatment.loss(sample.observed, self.learn(self._held_out).expected.T)
         return float(np.average(losses, weights=sample.assignments[1]))
 
     def shown(self) -> Floats:

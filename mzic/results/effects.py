@@ -36,7 +36,7 @@ def effects_table(
         columns={"estimate": scale.name}
     )
     if scale.logarithmic:
-        table.insert(4, f"log_{scale.name}", values)
+        table.insert(4, scale.coefficient.replace(" ", "_"), values)
     return table
 
 

@@ -43,7 +43,7 @@ class Inputs:
         return cls(learn_layout(sample, role, values_of), rows, category or 0)
 
     def conditioned(self) -> "Inputs":
-        """The same formula, with columns whose cross-products rounding cannot spoil."""
+        """The same span of columns, reparametrised if need be so that rounding cannot spoil their cross-products."""
         some = self.rows[:: len(self.rows) // _SAMPLE + 1]
         return evolve(self, layout=conditioned(self.layout, reader(some)))
 

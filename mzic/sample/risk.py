@@ -42,7 +42,7 @@ class RiskSet:
             if variable.level is Level.SPELL:
                 return finite(variable, sample.spells.firsts(), factor.name).ravel()
             seen = np.empty(0)
-            for rows in sample.periods():
+            for rows in sample.subject_periods():
                 seen = np.union1d(seen, finite(variable, rows, factor.name))
                 if len(seen) > 1 << 16:
                     seen = seen[np.linspace(0, len(seen) - 1, 1 << 15).astype(int)]
@@ -81,7 +81,7 @@ class RiskSet:
         visits = self.sample.visits
         visit_period = np.full(len(self.sample.spells), -1)
         visit_period[visits.spell] = visits.period
-        for rows in self.sample.periods():
+        for rows in self.sample.subject_periods():
             yield Inputs(self.layout, rows), visit_period[rows.spell] == rows.period
 
     @cached_property
@@ -114,7 +114,7 @@ class RiskSet:
         multipliers = self._grouping[1]
         if multipliers is None:
             by_cell = self._calendar_factors[:, self.is_own]
-            for rows in self.sample.periods():
+            for rows in self.sample.subject_periods():
                 assert rows.spell is not None
                 yield Piece(rows.spell, rows.cell, None, (self._own(rows) - self._means) * by_cell[rows.cell], 0)
             return

@@ -84,9 +84,9 @@ class Sample:
     def always_visits(self) -> bool:
         return bool(len(self.visits) == self.at_risk.sum())
 
-    def periods(self) -> Iterator[Rows]:
+    def subject_periods(self) -> Iterator[Rows]:
         """Every subject-period at risk, in batches."""
-        batches = (rows[self.at_risk[rows.cell] > 0] for rows in self.spells.periods())
+        batches = (rows[self.at_risk[rows.cell] > 0] for rows in self.spells.subject_periods())
         return (rows for rows in batches if len(rows))
 
     def weights(self, rows: Rows) -> Floats:
@@ -120,7 +120,7 @@ class Sample:
             before = np.r_[0, np.cumsum(self.at_risk > 0)]
             first, stop = self.spells.cell_range()
             return self.spells.firsts(), (before[stop] - before[first]).astype(float), self.visits.spell
-        spell, period = np.hstack([np.array([each.spell, each.period]) for each in self.periods()])
+        spell, period = np.hstack([np.array([each.spell, each.period]) for each in self.subject_periods()])
         rows = Rows(self.timeline, self.spells.subject[spell], period, spell=spell)
         return rows, self.weights(rows), np.searchsorted(spell, self.visits.spell, side="right") - 1
 
@@ -158,7 +158,7 @@ class Sample:
 
     @cached_property
     def unshared(self) -> tuple[float, float]:
-        """The share of the treatment's variance that is left among subjects within a period, and within a cell."""
+        """The treatment's variance among subjects within periods, and within cells, each as a share of the total."""
         rows, values = self.assignments[0], self.assigned - self.assigned.mean()
         cells = len(self.at_risk)
         if rows.spell is None:

@@ -74,7 +74,7 @@ class Spells:
         spell = np.searchsorted(self._ends, places, side="right")
         return Rows(self.timeline, self.subject[spell], self.stop[spell] - (self._ends[spell] - places), spell=spell)
 
-    def periods(self) -> Iterator[Rows]:
+    def subject_periods(self) -> Iterator[Rows]:
         """Every subject-period, in batches of bounded size."""
         return (self.at(np.arange(batch.start, batch.stop)) for batch in chunks(self.size, BATCH))
 
@@ -85,7 +85,7 @@ class Spells:
     def where(self, keep: Callable[[Rows], Bools]) -> "Spells":
         """The runs of subject-periods that pass a test."""
         found = []
-        for batch in self.periods():
+        for batch in self.subject_periods():
             rows = batch[keep(batch)]
             assert rows.spell is not None
             new = np.diff(rows.spell, prepend=-1).astype(bool) | (np.diff(rows.period, prepend=0) != 1)

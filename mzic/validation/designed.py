@@ -63,7 +63,7 @@ def _treat(noise: Sample, pilot: Sample, seed: int) -> Predictor:
 
 def _visit(pilot: Sample, recipe: Recipe) -> tuple[Predictor, float]:
     """The predictor, and the log baseline rate."""
-    inputs = Inputs(RiskSet.of(pilot).layout, next(pilot.periods()))
+    inputs = Inputs(RiskSet.of(pilot).layout, next(pilot.subject_periods()))
     matrix = inputs.matrix()
     coefficients = spanned(matrix - matrix.mean(axis=0), shape_of(inputs, pilot.bound, recipe.seed)[:, None])
     values = matrix @ coefficients

@@ -61,9 +61,12 @@ def test_an_outcome_model_of_the_wrong_shape_matters_only_if_the_propensity_is_w
 
 def test_each_wild_visit_has_a_sentence_of_its_own():
     visits, calendar, subjects = small.tables()
-    visits.loc[100, "b"] = visits.loc[200, "a"] = 1000
+    first, second = small.at_visits(visits, calendar, subjects).query("treat == 1").index[[0, -1]]
+    visits.loc[first, "a"] = visits.loc[second, "b"] = 1000
     warnings = small.model("effect ~ cat").fit(small.panel_of(visits, calendar, subjects)).diagnostics().warnings
-    expected = [f"One visit, at time {visits.time[row]}, drives cat[{name}]" for row, name in ((200, "a"), (100, "b"))]
+    expected = [
+        f"One visit, at time {visits.time[row]}, drives cat[{name}]" for row, name in ((first, "a"), (second, "b"))
+    ]
     assert [each.split(":")[0] for each in warnings if each.startswith("One visit")] == expected
 
 

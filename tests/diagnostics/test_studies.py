@@ -10,6 +10,8 @@ from benchmarks.studies import FLAWED, SOUND, Town
 from benchmarks.warning_rates import fitted, followed
 from tests.diagnostics.said import said
 
+pytestmark = pytest.mark.simulation
+
 
 def first_effect(fit):
     row = fit.effects().iloc[0]

@@ -13,6 +13,8 @@ from mzic.sample import history
 from mzic.testing import assert_doubly_robust
 from tests.properties.population import Population
 
+pytestmark = pytest.mark.simulation
+
 MODEL = mzic.Model("treat ~ heat", "visit ~ treat*age", "outcome ~ heat + age", "effect ~ cat + age")
 REMEMBERING = MODEL.update("outcome ~ heat + age + last(total)")
 WORLD = {"seed": 0, "subjects": 480, "periods": 60, "categories": 1, "visit_rate": 0.5}

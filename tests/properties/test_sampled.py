@@ -7,6 +7,8 @@ import mzic
 from mzic import testing
 from tests.properties.seeded import examples, given, st
 
+pytestmark = pytest.mark.simulation
+
 SPEC = "treat ~ heat", "visit ~ treat*age", "outcome ~ heat + age", "effect ~ cat + age"
 TREATMENTS = {"binary": "", "dose": "treat = dose(price / 10)", "levels": 'treat = levels(policy, reference="open")'}
 CHANCE = 1e-5

@@ -17,6 +17,8 @@ from mzic.validation.trials import SCENARIOS, Experiment, ScoredFit, Trial
 from mzic.validation.verdict import Verdict
 from tests import small
 
+pytestmark = pytest.mark.simulation
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 MODEL = mzic.Model("treat ~ heat", "visit ~ treat*age", "outcome ~ heat + age", "effect ~ cat + age")
 SMALL = Recipe(subjects=240, periods=40, categories=2)
@@ -186,7 +188,7 @@ def test_feedback_stays_within_bounds(scale):
         "effect ~ cat + last(y)",
         scale=scale,
     )
-    assert Simulator.invented(model, None, SMALL, None).sample(0).capped < 1e-3
+    assert Simulator.invented(model, None, SMALL, ()).draw(0).capped < 1e-3
 
 
 @pytest.mark.parametrize("treat", ["", "treat = dose(chance + treat)", "treat = levels(treat + treat*hday)"])

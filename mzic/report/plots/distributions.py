@@ -73,7 +73,7 @@ def overlap(state: FitState) -> Figure:
     sample, propensity = state.sample, state.nuisances.get("treat")
     weights = state.root.moments.weights
     weights = weights[weights > 0] / weights.mean()
-    chances = propensity.assigned.T if isinstance(propensity, Propensity) else np.empty((0, 0))
+    chances = propensity.expected.T if isinstance(propensity, Propensity) else np.empty((0, 0))
     weighted = bool(np.ptp(weights) > 1e-9)
     if not (count := len(chances) + weighted):
         raise SpecError('plot("overlap") needs a propensity or weights, and this fit has neither. Use estimator="dr".')

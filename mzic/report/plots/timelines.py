@@ -81,7 +81,7 @@ def visits(state: FitState, *, subjects: int = 20, seed: int = 0) -> Figure:
     place[drawn] = np.arange(len(drawn))
 
     cells = np.full((len(drawn), sample.timeline.periods), np.nan)
-    for batch in sample.spells[place[sample.spells.subject] >= 0].periods():
+    for batch in sample.spells[place[sample.spells.subject] >= 0].subject_periods():
         rows = batch[sample.at_risk[batch.cell] > 0]
         values = rows.read(sample.bound.treat)[:, 0]
         arms = values if sample.bound.kind.continuous else (values[:, None] == sample.treatment.arms).argmax(axis=1)
