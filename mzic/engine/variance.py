@@ -85,7 +85,7 @@ class Hac(Variance):
         return total / self._kept(len(influence))
 
     def df(self, clusters: int) -> float:
-        return min(1.5 * clusters / self._window(clusters), clusters - 1)
+        return 1.5 * clusters / self._window(clusters)
 
     def describe(self, clusters: int) -> str:
         return f"HAC over {self._window(clusters)} periods; Student quantiles, {self.df(clusters):.0f} df"

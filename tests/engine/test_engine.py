@@ -11,9 +11,11 @@ from mzic import EstimationError
 from mzic.engine import per_visit
 from mzic.engine.blip import BlipDesign
 from mzic.engine.clusters import Clusters
+from mzic.engine.moments import Metric
 from mzic.engine.per_visit import PerVisit
 from mzic.engine.scales import SCALES
 from mzic.engine.solver import solve
+from mzic.engine.treatments import Dose, Treatment
 from mzic.engine.variance import VARIANCES
 from mzic.fit import analysis_of
 from tests import small
@@ -120,4 +122,66 @@ def test_hac_is_the_bartlett_weighted_sum_of_products():
     ratio = hac.covariance(values) / (values.T @ kernel @ values)
     np.testing.assert_allclose(ratio, ratio[0, 0])
     centring = np.eye(50) - 1 / 50
-    assert ratio[0, 0] == pytest.approx(49 / np.trace(centring @ kernel), rel=0.01)
+    assert ratio[0, 0] == pytest.approx(49 / np.trace(centring @ kernel), rel=0.001)
+
+
+def test_hac_leaves_out_half_of_each_neighbours_weighted_share():
+    eq, cluster, hac = equation("difference"), np.arange(ROWS) % 25, VARIANCES["hac"]
+    root, window = solve(eq), hac._window(25)
+    expected = []
+    for g, score in enumerate(root.scores(dealt(25))):
+        gone = np.where(cluster == g, 1, np.maximum(1 - abs(cluster - g) / window, 0) / 2)
+        expected.append(np.linalg.solve(evolve(eq, weights=eq.weights * (1 - gone)).at(root.psi).jacobian, score))
+    np.testing.assert_allclose(influence("hac", root, dealt(25)), np.sqrt(hac._kept(25)) * np.array(expected))
+
+
+def scalar(value, derivative):
+    """Moments of one term that are no sum over visits."""
+
+    def at(psi):
+        return SimpleNamespace(psi=psi, names=["only"], value=value(psi), jacobian=-derivative(psi)[None])
+
+    return SimpleNamespace(at=at, metric=lambda: Metric(np.eye(1), np.inf))
+
+
+def test_steps_are_halved_where_newtons_own_would_run_away():
+    moments = scalar(lambda psi: np.arctan(30 - psi), lambda psi: -1 / (1 + (30 - psi) ** 2))
+    assert solve(moments).psi == pytest.approx(30, abs=1e-12)
+
+
+def test_the_last_small_step_is_taken():
+    assert solve(scalar(lambda psi: 5e-10 - psi, lambda psi: 0 * psi - 1)).psi == pytest.approx(5e-10, abs=1e-20)
+
+
+def test_a_floor_of_rounding_is_accepted_and_a_real_gap_is_not():
+    def stuck_at(gap):
+        return scalar(lambda psi: np.maximum(1 - psi, gap), lambda psi: 0 * psi - 1)
+
+    assert solve(stuck_at(1e-7)).psi == pytest.approx(1)
+    with pytest.raises(EstimationError, match="no root"):
+        solve(stuck_at(1e-4))
+
+
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("unit", [1e-7, 1e7])
+def test_the_solvers_measure_of_a_step_has_no_units(scale, unit):
+    eq, step = equation(scale), np.array([0.1, -0.2, 0.3])
+    columns = eq.blip.columns[0] * [1, unit]
+    changes = {
+        "outcomes": ({"outcomes": eq.outcomes * unit, "baseline": eq.baseline * unit}, unit ** (scale == "difference")),
+        "dose": ({"exposure": eq.exposure * unit, "residual": eq.residual * unit}, 1 / unit),
+        "modifier": ({"blip": evolve(eq.blip, columns=[columns, columns])}, np.array([1, 1, 1 / unit])),
+    }
+    for fields, factor in changes.values():
+        changed = evolve(eq, **fields)
+        length = (step * factor) @ changed.metric().matrix @ (step * factor)
+        assert length == pytest.approx(step @ eq.metric().matrix @ step)
+        np.testing.assert_allclose(solve(changed).psi / factor, solve(eq).psi)
+
+
+def test_what_each_kind_of_treatment_compares_and_loses():
+    levels, dose = Treatment(np.array([5.0, 2, 7]), ("5", "2", "7"), 4), Dose(np.array([3.0]), ("3",), 4)
+    assert [levels.compared(0), levels.compared(1), dose.compared(0)] == [2, 7, 4]
+    predicted = np.array([[0.2] * 3, [0.3] * 3])
+    np.testing.assert_allclose(levels.loss(levels.observed(np.arange(3.0)), predicted), -np.log([0.5, 0.2, 0.3]))
+    np.testing.assert_allclose(dose.loss(np.array([[1.0, 5]]), np.array([[3.0, 2]])), [4, 9])

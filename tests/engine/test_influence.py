@@ -67,3 +67,12 @@ def test_with_known_nuisances_the_jackknife_is_a_true_refit_without_each_cluster
     state = fitted(records, model)
     gaps = np.array([state.root.psi - fitted(records[records["group"] != g], model).root.psi for g in range(GROUPS)])
     np.testing.assert_allclose(state.covariance(state.solution.influence), gaps.T @ gaps, rtol=1e-8)
+
+
+def test_a_prediction_at_its_cap_takes_no_part_in_the_correction(records):
+    row = records.index[(records["arm"] > 0) & records["a"].notna()][0]
+    model = mzic.Model("treat ~ x", "visit ~ x", "outcome ~ far", *KINDS["binary"])
+    states = [fitted(records.assign(far=records["x"].mask(records.index == row, at)), model) for at in (50, 90)]
+    assert any("Lowered 1 prediction" in note for note in states[0].nuisances["outcome"].notes)
+    near, far = (state.covariance(state.solution.influence) for state in states)
+    np.testing.assert_allclose(near, far, equal_nan=False)
