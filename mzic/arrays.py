@@ -18,6 +18,11 @@ def chunks(count: int, size: int = CHUNK) -> Iterator[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
+def sums_by(groups: Ints, values: Floats | None, count: int) -> Floats:
+    """The sum of the values, or else the number of rows, in each of `count` groups."""
+    return np.asarray(np.bincount(groups, values, count), dtype=float)
+
+
 def summing(groups: Ints, count: int, weights: Floats | None = None) -> sparse.csc_array:
     """The matrix that, from the left, adds up (weighted) rows within each of `count` groups."""
     data = np.ones(len(groups)) if weights is None else weights

@@ -8,6 +8,7 @@ import pandas as pd
 from mzic.errors import SpecError
 from mzic.fit import Fit, analysis_of
 from mzic.parallel import one_thread
+from mzic.sample.shard import Shard
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
@@ -23,8 +24,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
             raise SpecError(f"the fits differ in {setting}, so their losses cannot be compared. Give them the same.")
     states, columns = [analysis_of(fit).state("compare()") for fit in named.values()], {}
     for (name, fit), state in zip(named.items(), states, strict=True):
-        sample, first = state.sample, states[0].sample
-        if not (np.array_equal(sample.outcomes, first.outcomes) and np.array_equal(sample.received, first.received)):
+        if state.sample.shards.sum(_checksum) != states[0].sample.shards.sum(_checksum):
             raise SpecError(
                 f"fit {name!r} has other visits, outcomes or treatment than the first, so their losses cannot be "
                 "compared. Fit one panel, and give history functions a default= so that no spec leaves visits out."
@@ -35,3 +35,11 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     parts = ("held-out loss", "estimate", "std_error")
     tables = {part: pd.concat({name: each[part] for name, each in columns.items()}, axis=1) for part in parts}
     return pd.concat(tables, names=["quantity", "term"])
+
+
+def _checksum(shard: Shard) -> int:
+    """Of the visits' outcomes and treatment, such that its sum is the same however they are sharded."""
+    rows = pd.util.hash_pandas_object(
+        pd.DataFrame(np.column_stack([shard.outcomes.T + 0.0, shard.received])), index=False
+    )
+    return int((rows.to_numpy() >> np.uint64(32)).sum())

@@ -76,6 +76,7 @@ class Model:
         folds: int | None = None,
         seed: int = 0,
         progress: bool | None = None,
+        workers: int | None = None,
     ) -> Fit:
         """Estimate the effect.
 
@@ -87,10 +88,11 @@ class Model:
             folds: For cross-fitting. None lets each learner decide, and 1 turns it off.
             seed: For the folds, and for learners that are random.
             progress: Whether to show a bar. By default, on a terminal or in a notebook after two seconds.
+            workers: How many threads share a large fit; by default one for each core. They change no digit.
         """
         if not isinstance(panel, Panel):
             raise SpecError(f"fit() takes a mzic.Panel, not {type(panel).__name__}. See Panel and Panel.from_periods.")
-        options = Options(estimator, cluster, vcov, folds, seed)
+        options = Options(estimator, cluster, vcov, folds, seed, workers)
         with progress_bar(len(panel.categories) + 5, "history", progress) as bar:
             analysis = Analysis.of(question_of(self), data_of(panel), options, Steps(bar))
             bar.stage("diagnostics")

@@ -1,161 +1,148 @@
 """Breslow's partial likelihood of the visits, and its martingale residuals, by running sums over spells."""
 
-from functools import cached_property
-from typing import Any
-
 import numpy as np
 from attrs import frozen
-from numpy.typing import NDArray
 from scipy import sparse
 
-from mzic.arrays import Floats, Ints, summing
+from mzic.arrays import Bools, Floats, Ints, gram, summing, sums_by
 from mzic.backends.newton import Quadratic
-from mzic.backends.protocol import Piece, VisitTask
-from mzic.engine.clusters import Clusters
+from mzic.backends.protocol import Piece, RiskCalendar, VisitTask
+from mzic.engine.clusters import Members
+from mzic.matrices import gram_of
+from mzic.shards import Sharded
 
 
 @frozen(eq=False)
 class Risk:
-    """The risk sets at some coefficients. Columns are measured from `Breslow.origin`."""
+    """The risk sets at some coefficients. Columns are measured from `RiskCalendar.origin`."""
 
     coefficients: Floats
-    rate: Floats
-    """Per cell: the calendar's share of each subject's relative rate."""
-    total: Floats
-    own: Floats
-    """Per cell: the subjects' own relative rates, summed, and summed with their own columns."""
-    log_sum: Floats
-    """Per period: the log of all relative rates, summed."""
+    sums: Floats
+    """Per cell: the subjects' own relative rates, summed; and then summed with each of their own columns."""
     hazard: Floats
-    """Per cell: `rate` times Breslow's baseline."""
+    """Per cell: Breslow's baseline, times the calendar's share of each subject's relative rate."""
+    per_period: Floats
+    log_sum: Floats
     mean: Floats
-    """Per period: the columns' mean, weighted by rate."""
+    """Per period: the visits' weight; the log of all relative rates, summed; the columns' mean, weighted by rate."""
 
 
 @frozen(eq=False)
 class Breslow:
     """The log likelihood is the sum over visits of v'gamma - log(sum of exp(v'gamma) over all at risk then)."""
 
-    task: VisitTask
+    tasks: Sharded[VisitTask]
+    calendar: RiskCalendar
+    inside: Bools
+    """The cells that it learns from."""
+    per_period: Floats
+    event_total: Floats
+    """The visits' weight in each period, and their sum of columns."""
 
-    @cached_property
-    def origin(self) -> Floats:
-        """Per period, the calendar columns' mean. The likelihood cannot see it, and rounding is spared it."""
-        count = self.task.risk.at_risk
-        return self._by_period(self.task.risk.calendar, count) / np.maximum(self._by_period(count), 1)[:, None]
-
-    @cached_property
-    def _calendar(self) -> Floats:
-        calendar = self.task.risk.calendar
-        self._by_region(calendar)[:] -= self.origin
-        return calendar
-
-    @cached_property
-    def events(self) -> Floats:
-        """Each visit's weight."""
-        return self.task.weights(self.task.features.rows)
-
-    @cached_property
-    def per_period(self) -> Floats:
-        return np.asarray(np.bincount(self.task.features.rows.period, self.events, self.task.risk.periods), dtype=float)
-
-    @cached_property
-    def _event_total(self) -> Floats:
-        return self.task.risk.visits.design.total(self.events) - self.per_period @ self.origin
+    @classmethod
+    def of(cls, tasks: Sharded[VisitTask]) -> "Breslow":
+        calendar, cells = tasks.first(lambda task: (task.risk.calendar, task.cells))
+        per_period, total = tasks.sum(_event_sums)
+        inside = (calendar.at_risk > 0) & (True if cells is None else cells)
+        return cls(tasks, calendar, inside, per_period, total - per_period @ calendar.origin)
 
     def risk(self, coefficients: Floats) -> Risk:
-        risk_set = self.task.risk
-        classes, is_own = risk_set.classes, risk_set.is_own
-        cells = classes.shape[1]
-        sums, running = np.zeros((len(classes), cells + 1, 1 + is_own.sum())), False
-        for piece in risk_set.pieces():
-            rates, running = self._rates(piece, coefficients), piece.stop is not None
-            for sign, where in ((1, piece.first), (-1, piece.stop)):
-                if where is not None:
-                    sums[piece.cells, :, 0] += sign * np.bincount(where, rates, cells + 1)
-                    sums[piece.cells, :, 1:] += sign * (summing(where, cells + 1, rates) @ piece.own)
-        sums = np.einsum("qc,qcj->cj", classes, (np.cumsum(sums, axis=1) if running else sums)[:, :-1])
-
-        inside = classes.any(axis=0) & (True if self.task.cells is None else self.task.cells)
-        linear = np.where(inside, self._calendar @ coefficients, -np.inf).reshape(-1, len(self.origin))
-        top = linear.max(axis=0, initial=-1e300)
+        calendar, sums, periods = self.calendar, self.tasks.sum(_cell_sums, coefficients), len(self.per_period)
+        linear = np.where(self.inside, calendar.columns @ coefficients, -np.inf).reshape(-1, periods)
+        top, period = linear.max(axis=0, initial=-1e300), np.tile(np.arange(periods), len(linear))
         rate = np.exp(linear - top).ravel()
-        total = np.where(self.per_period > 0, self._by_period(sums[:, 0], rate), 1)
-        mean = self._by_period(self._calendar, rate * sums[:, 0])
-        mean[:, is_own] += self._by_period(sums[:, 1:], rate)
-        hazard = rate * np.tile(self.per_period / total, len(linear))
-        log_sum = np.where(self.per_period > 0, np.log(total) + top, 0)
-        return Risk(coefficients, rate, sums[:, 0], sums[:, 1:], log_sum, hazard, mean / total[:, None])
+        own = summing(period, periods, rate) @ sums
+        total = np.where(self.per_period > 0, own[:, 0], 1)
+        mean = summing(period, periods, rate * sums[:, 0]) @ calendar.columns
+        mean[:, calendar.is_own] += own[:, 1:]
+        hazard, log_sum = (
+            rate * (self.per_period / total)[period],
+            np.where(self.per_period > 0, np.log(total) + top, 0),
+        )
+        return Risk(coefficients, sums, hazard, self.per_period, log_sum, mean / total[:, None])
 
     def at(self, coefficients: Floats) -> Quadratic:
-        risk, is_own = self.risk(coefficients), self.task.risk.is_own
-        information = self._calendar.T @ (self._calendar * (risk.hazard * risk.total)[:, None])
-        mixed = self._calendar.T @ (risk.own * risk.hazard[:, None])
-        information[:, is_own] += mixed
-        information[is_own] += mixed.T
-        running = self._running(risk.hazard)
-        for piece in self.task.risk.pieces():
-            expected = self._rates(piece, coefficients) * _over(piece, risk.hazard, running)
-            information[np.ix_(is_own, is_own)] += piece.own.T @ (piece.own * expected[:, None])
-        information -= risk.mean.T @ (risk.mean * self.per_period[:, None])
-        loss = self.per_period @ risk.log_sum - self._event_total @ coefficients
-        return Quadratic(float(loss), self._event_total - self.per_period @ risk.mean, information)
+        risk, columns, is_own = self.risk(coefficients), self.calendar.columns, self.calendar.is_own
+        information = gram_of(columns, risk.hazard * risk.sums[:, 0]) - gram(risk.mean, self.per_period)
+        mixed = (risk.sums[:, 1:] * risk.hazard[:, None]).T @ columns
+        information[is_own] += mixed
+        information[:, is_own] += mixed.T
+        information[np.ix_(is_own, is_own)] += self.tasks.sum(_own_information, coefficients, risk.hazard)
+        loss = self.per_period @ risk.log_sum - self.event_total @ coefficients
+        return Quadratic(float(loss), self.event_total - self.per_period @ risk.mean, information)
 
-    def scores(self, risk: Risk, clusters: Clusters) -> Floats:
-        """Each cluster's sum of (columns less their period's mean) times (visits less expected visits)."""
-        visits = self.task.risk.visits
-        groups = clusters.of(visits.rows)
-        seen = visits.design.sums(self.events, groups, len(clusters))
-        seen -= _period_sums(self.origin + risk.mean, visits.rows.period, self.events, groups, len(clusters))
-        centred = (self._by_region(self._calendar) - risk.mean).reshape(self._calendar.shape)
-        return seen - self._expected(risk, clusters, centred, with_own=True)
 
-    def residuals(self, risk: Risk, clusters: Clusters, by_period: Floats) -> Floats:
-        """Each cluster's sum of a function of the period times (visits less expected visits)."""
-        rows = self.task.risk.visits.rows
-        seen = _period_sums(by_period, rows.period, self.events, clusters.of(rows), len(clusters))
-        by_cell = np.tile(by_period, (len(risk.hazard) // len(by_period), 1))
-        return seen - self._expected(risk, clusters, by_cell, with_own=False)
+def scores(task: VisitTask, risk: Risk, members: Members, right: Floats) -> Floats:
+    """Each cluster's sum of (columns less their period's mean) times (visits less expected visits), times `right`."""
+    calendar, visits = task.risk.calendar, task.features
+    seen = visits.design.sums(task.weights(visits.rows), members.of(visits.rows), len(members), right)
+    seen -= _period_sums(task, members, (calendar.origin + risk.mean) @ right)
+    by_cell = calendar.columns @ right - _in_cells(risk, risk.mean @ right)
+    return seen - _expected(task, risk, members, by_cell, right[calendar.is_own])
 
-    def _expected(self, risk: Risk, clusters: Clusters, by_cell: Floats, *, with_own: bool) -> Floats:
-        is_own = self.task.risk.is_own
-        if clusters.by_cell:
-            result: Floats = summing(clusters.member, len(clusters), risk.hazard * risk.total) @ by_cell
-            if with_own:
-                result[:, is_own] += summing(clusters.member, len(clusters), risk.hazard) @ risk.own
-            return result
-        result = np.zeros((len(clusters), by_cell.shape[1]))
-        by_cell = by_cell * risk.hazard[:, None]
-        running, running_hazard = self._running(by_cell), self._running(risk.hazard)
-        for piece in self.task.risk.pieces():
-            values = _over(piece, by_cell, running)
-            if with_own:
-                values[:, is_own] += piece.own * _over(piece, risk.hazard, running_hazard)[:, None]
-            present, groups = np.unique(clusters.member[piece.spell], return_inverse=True)
-            result[present] += summing(groups, len(present), self._rates(piece, risk.coefficients)) @ values
-        return result
 
-    def _rates(self, piece: Piece, coefficients: Floats) -> Floats:
-        rates: Floats = np.exp(piece.own @ coefficients[self.task.risk.is_own])
-        for weights in (self.task.risk.spell_weights, self.task.spells):
-            if weights is not None:
-                rates *= weights[piece.spell]
-        return rates
+def residuals(task: VisitTask, risk: Risk, members: Members, by_period: Floats) -> Floats:
+    """Each cluster's sum of a function of the period times (visits less expected visits)."""
+    none = np.zeros((task.risk.calendar.is_own.sum(), by_period.shape[1]))
+    return _period_sums(task, members, by_period) - _expected(task, risk, members, _in_cells(risk, by_period), none)
 
-    def _running(self, by_cell: Floats) -> list[Floats]:
-        """For each class, the sum of its cells' values before each cell."""
-        zero = np.zeros((1, *by_cell.shape[1:]))
-        return [np.concatenate([zero, np.cumsum((by_cell.T * mask).T, axis=0)]) for mask in self.task.risk.classes]
 
-    def _by_region(self, by_cell: NDArray[Any]) -> NDArray[Any]:
-        periods = self.task.risk.periods
-        return by_cell.reshape(len(by_cell) // periods, periods, *by_cell.shape[1:])
+def _expected(task: VisitTask, risk: Risk, members: Members, by_cell: Floats, of_own: Floats) -> Floats:
+    """Each cluster's sum over its expected visits of `by_cell`, plus the own columns times `of_own`."""
+    if members.by_cell:
+        sums, adding = _cell_sums(task, risk.coefficients), summing(members.member, len(members), risk.hazard)
+        return np.asarray(adding @ (sums[:, :1] * by_cell + sums[:, 1:] @ of_own))
+    result, by_cell = np.zeros((len(members), by_cell.shape[1])), by_cell * risk.hazard[:, None]
+    running, running_hazard = _running(task, by_cell), _running(task, risk.hazard)
+    for piece in task.risk.pieces():
+        groups, rates = members.member[piece.spell], _rates(task, piece, risk.coefficients)
+        low, count = groups.min(initial=len(members)), int(np.ptp(groups)) + 1 if len(groups) else 0
+        own = summing(groups - low, count, rates * _over(piece, risk.hazard, running_hazard)) @ piece.own
+        result[low : low + count] += own * piece.multiplier @ of_own
+        result[low : low + count] += summing(groups - low, count, rates) @ _over(piece, by_cell, running)
+    return result
 
-    def _by_period(self, by_cell: Floats | Ints, weights: Floats | Ints | None = None) -> Floats:
-        values = self._by_region(by_cell)
-        if weights is None:
-            return np.asarray(values.sum(axis=0), dtype=float)
-        return np.asarray(np.einsum("rt,rt...->t...", self._by_region(weights), values), dtype=float)
+
+def _event_sums(task: VisitTask) -> tuple[Floats, Floats]:
+    rows, events = task.features.rows, task.weights(task.features.rows)
+    return sums_by(rows.period, events, task.risk.calendar.periods), task.features.design.total(events)
+
+
+def _cell_sums(task: VisitTask, coefficients: Floats) -> Floats:
+    """A shard's part of `Risk.sums`. A run adds where it begins, and takes away where it ends."""
+    classes, running = task.risk.calendar.classes, False
+    cells = classes.shape[1]
+    sums = np.zeros((len(classes), cells + 1, 1 + task.risk.calendar.is_own.sum()))
+    for piece in task.risk.pieces():
+        rates, running = _rates(task, piece, coefficients), piece.stop is not None
+        for sign, where in ((1, piece.first), (-1, piece.stop)):
+            if where is not None:
+                sums[piece.cells, :, 0] += sign * np.bincount(where, rates, cells + 1)
+                if piece.multiplier.any():
+                    sums[piece.cells, :, 1:] += sign * piece.multiplier * (summing(where, cells + 1, rates) @ piece.own)
+    return np.asarray(np.einsum("qc,qcj->cj", classes, (np.cumsum(sums, axis=1) if running else sums)[:, :-1]))
+
+
+def _own_information(task: VisitTask, coefficients: Floats, hazard: Floats) -> Floats:
+    total, running = np.zeros((task.risk.calendar.is_own.sum(),) * 2), _running(task, hazard)
+    for piece in task.risk.pieces():
+        expected = _rates(task, piece, coefficients) * _over(piece, hazard, running)
+        total += gram(piece.own, expected) * np.outer(piece.multiplier, piece.multiplier)
+    return total
+
+
+def _rates(task: VisitTask, piece: Piece, coefficients: Floats) -> Floats:
+    rates: Floats = np.exp(piece.own @ (piece.multiplier * coefficients[task.risk.calendar.is_own]))
+    for weights in (task.risk.spell_weights, task.spells):
+        if weights is not None:
+            rates *= weights[piece.spell]
+    return rates
+
+
+def _running(task: VisitTask, by_cell: Floats) -> list[Floats]:
+    """For each class, the sum of its cells' values before each cell."""
+    zero = np.zeros((1, *by_cell.shape[1:]))
+    return [np.concatenate([zero, np.cumsum((by_cell.T * mask).T, axis=0)]) for mask in task.risk.calendar.classes]
 
 
 def _over(piece: Piece, by_cell: Floats, running: list[Floats]) -> Floats:
@@ -165,6 +152,12 @@ def _over(piece: Piece, by_cell: Floats, running: list[Floats]) -> Floats:
     return running[piece.cells].take(piece.stop, axis=0) - running[piece.cells].take(piece.first, axis=0)
 
 
-def _period_sums(by_period: Floats, period: Ints, weights: Floats, groups: Ints, count: int) -> Floats:
-    pairs = sparse.coo_array((weights, (groups, period)), shape=(count, len(by_period)))
-    return np.asarray(pairs @ by_period)
+def _in_cells(risk: Risk, by_period: Floats) -> Floats:
+    return np.tile(by_period, (len(risk.hazard) // len(by_period), 1))
+
+
+def _period_sums(task: VisitTask, members: Members, by_period: Floats) -> Floats:
+    """Each cluster's sum over its visits of a function of the period."""
+    rows = task.features.rows
+    places: tuple[Ints, Ints] = members.of(rows), rows.period
+    return np.asarray(sparse.coo_array((task.weights(rows), places), (len(members), len(by_period))) @ by_period)

@@ -1,28 +1,26 @@
-"""Cross-fitting: each row is predicted by a fit that saw nothing of its cluster."""
+"""Cross-fitting: every row is predicted by a fit that never saw its cluster."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 import numpy as np
 from attrs import evolve, frozen
 
-from mzic.arrays import Bools, Floats, Ints
+from mzic.arrays import Bools, Floats
 from mzic.backends.protocol import AnyTask, Features, Fitted, Inestimable
-from mzic.engine.clusters import Clusters
+from mzic.engine.clusters import Members
+from mzic.shards import Sharded
 
 
 @frozen(eq=False)
 class CrossFitted(Fitted[AnyTask]):
-    """One fit for each fold, learned from the other folds. Its coefficients are theirs, one fit after another."""
+    """One fit for each of a task's folds. Its coefficients are theirs, one fold after another."""
 
-    fits: list[Fitted[AnyTask]]
-    clusters: Clusters
-    fold: Ints
-    """Of each cluster."""
+    fits: Sequence[Fitted[AnyTask]]
 
     @classmethod
-    def of(cls, fit: Callable[[AnyTask], Fitted[AnyTask]], task: AnyTask, clusters: Clusters, fold: Ints) -> Self:
-        return cls([fit(task.within(clusters, fold != j)) for j in range(fold.max() + 1)], clusters, fold)
+    def of(cls, fit: Callable[[Sharded[AnyTask]], Fitted[AnyTask]], tasks: Sharded[AnyTask], count: int) -> Self:
+        return cls([fit(tasks.view(_without, fold)) for fold in range(count)])
 
     @property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -31,8 +29,12 @@ class CrossFitted(Fitted[AnyTask]):
     def predict(self, task: AnyTask) -> Floats:
         return _total([np.where(out[:, None], fit.predict(own), 0) for fit, own, out in self._each(task)])
 
-    def partial_log_likelihood(self, task: AnyTask) -> Floats:
-        return _total([np.where(out, fit.partial_log_likelihood(own), 0) for fit, own, out in self._each(task)])
+    def partial_log_likelihood(self, tasks: Sharded[AnyTask]) -> Sharded[Floats]:
+        def chosen(task: AnyTask, *found: Floats) -> Floats:
+            return _total([np.where(_held_out(task, fold), each, 0) for fold, each in enumerate(found)])
+
+        each = (fit.partial_log_likelihood(tasks.view(_without, fold)) for fold, fit in enumerate(self.fits))
+        return tasks.view(chosen, *each)
 
     def chance(self, features: Features) -> Floats:
         return np.asarray(np.mean([fit.chance(features) for fit in self.fits], axis=0))
@@ -40,27 +42,38 @@ class CrossFitted(Fitted[AnyTask]):
     def derivative(self, task: AnyTask, output: int, columns: Floats, weights: Floats) -> Floats:
         return np.vstack([fit.derivative(own, output, columns, weights * out) for fit, own, out in self._each(task)])
 
-    def influence(self, task: AnyTask, clusters: Clusters, derivative: Floats) -> Floats:
-        return _total([fit.influence(own, clusters, part) for fit, own, part in self._split(task, derivative)])
+    def influence(self, task: AnyTask, members: Members, derivative: Floats) -> Floats:
+        return _total([fit.influence(own, members, part) for fit, own, part in self._split(task, derivative)])
 
     def leverage(self, task: AnyTask, derivative: Floats) -> Floats:
         return _total([fit.leverage(own, part) for fit, own, part in self._split(task, derivative)])
 
-    def inestimable(self, task: AnyTask) -> list[Inestimable]:
-        found = ((each, out) for fit, own, out in self._each(task) for each in fit.inestimable(own))
-        return [evolve(each, rows=each.rows & out) for each, out in found]
+    def inestimable(self, tasks: Sharded[AnyTask]) -> list[Sharded[Inestimable]]:
+        def used(found: Inestimable, task: AnyTask, fold: int) -> Inestimable:
+            return evolve(found, rows=found.rows & _held_out(task, fold))
 
-    def refit(self, task: AnyTask) -> Self:
-        return evolve(self, fits=[fit.refit(own) for fit, own, _ in self._each(task)])
+        found = ((fit.inestimable(tasks.view(_without, fold)), fold) for fold, fit in enumerate(self.fits))
+        return [each.view(used, tasks, fold) for some, fold in found for each in some]
+
+    def refit(self, tasks: Sharded[AnyTask]) -> Self:
+        return evolve(self, fits=[fit.refit(tasks.view(_without, fold)) for fold, fit in enumerate(self.fits)])
 
     def _each(self, task: AnyTask) -> Iterator[tuple[Fitted[AnyTask], AnyTask, Bools]]:
         """Each fit with its own task, and the rows that it held out."""
-        fold = self.fold[self.clusters.of(task.features.rows)]
-        return ((fit, task.within(self.clusters, self.fold != j), fold == j) for j, fit in enumerate(self.fits))
+        return ((fit, task.without(fold), _held_out(task, fold)) for fold, fit in enumerate(self.fits))
 
     def _split(self, task: AnyTask, derivative: Floats) -> Iterator[tuple[Fitted[AnyTask], AnyTask, Floats]]:
         parts = np.split(derivative, np.cumsum([fit.size for fit in self.fits])[:-1])
         return ((fit, own, part) for (fit, own, _), part in zip(self._each(task), parts, strict=True))
+
+
+def _without(task: AnyTask, fold: int) -> AnyTask:
+    return task.without(fold)
+
+
+def _held_out(task: AnyTask, fold: int) -> Bools:
+    assert task.folds is not None
+    return np.asarray(task.folds.of(task.features.rows) == fold)
 
 
 def _total(parts: list[Floats]) -> Floats:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from mzic.arrays import Bools, Floats, independent, solve_scaled
-from mzic.backends.protocol import Features, Inestimable
+from mzic.backends.protocol import Features, Inestimable, Task
+from mzic.shards import Sharded
 
 
 def identified(information: Floats, centre: Floats, penalised: Bools) -> Bools:
@@ -17,28 +18,38 @@ def identified(information: Floats, centre: Floats, penalised: Bools) -> Bools:
     return free
 
 
-def inestimable(features: Features, train: Bools) -> list[Inestimable]:
+def inestimable(tasks: Sharded[Task]) -> list[Sharded[Inestimable]]:
     """A column may repeat others in the training rows. That is harmless only where it repeats them in the same way."""
-    design, penalised = features.design, features.layout.penalties.sum(axis=0) > 0
-    gram = design.gram(train.astype(float))
-    dropped = ~identified(gram, design.centre, penalised)
-    if train.all() or not dropped.any():
+
+    def sums(task: Task) -> tuple[Floats, Floats, int]:
+        design = task.features.design
+        return (
+            design.take(task.train).gram(np.ones(task.train.sum())),
+            design.squares(np.ones(len(design))),
+            len(design),
+        )
+
+    centre, penalised = tasks.first(lambda t: (t.features.design.centre, t.features.layout.penalties.sum(axis=0) > 0))
+    gram, squares, rows = tasks.sum(sums)
+    if not (dropped := ~identified(gram, centre, penalised)).any():
         return []
-    kept = ~dropped & ~penalised
-    sizes = np.sqrt(np.diag(design.gram(np.full(len(train), 1 / len(train)))) + 1e-10 * design.centre**2)
-    null = np.eye(design.width)[:, dropped]
+    kept, sizes = ~dropped & ~penalised, np.sqrt(squares / rows + 1e-10 * centre**2)
+    null = np.eye(len(centre))[:, dropped]
     null[kept] = -solve_scaled(gram[np.ix_(kept, kept)], gram[np.ix_(kept, dropped)])
     # One irregular mix of the null vectors shows every row that any of them would.
     mix = (2 + np.cos(np.arange(dropped.sum()))) / np.where(sizes > 0, sizes, 1)[dropped]
-    rows = (np.abs(design.times(null @ mix)) > 1e-4) & ~train
-    return [Inestimable(rows, train, dropped)] * bool(rows.any())
+
+    def found(task: Task) -> Inestimable:
+        return Inestimable((np.abs(task.features.design.times(null @ mix)) > 1e-4) & ~task.train, task.train, dropped)
+
+    return [tasks.view(found)] if tasks.sum(lambda task: found(task).rows.sum()) else []
 
 
-def unseen_levels(features: Features, train: Bools) -> list[Inestimable]:
+def unseen_levels(features: Features, train: Bools) -> list[Sharded[Inestimable]]:
     """For a learner that takes variables and not columns: the rows with a level that no training row has."""
     rows = np.zeros(len(train), dtype=bool)
     for factor in features.layout.factors:
         if factor.levels is not None:
             values = features.read(factor.variables[0], factor.name)
             rows |= ~np.isin(values, values[train])
-    return [Inestimable(rows, train, np.zeros(features.layout.width, dtype=bool))] * bool(rows.any())
+    return [Sharded.of(Inestimable(rows, train, np.zeros(features.layout.width, dtype=bool)))] * bool(rows.any())

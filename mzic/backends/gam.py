@@ -7,61 +7,63 @@ from attrs import frozen
 
 from mzic.arrays import Bools
 from mzic.backends.estimability import identified
+from mzic.backends.families import FAMILIES
 from mzic.backends.newton import minimise, padded
 from mzic.backends.protocol import Fitted, Inestimable, Learner, Task
-from mzic.backends.regression import Likelihood, Regression
+from mzic.backends.regression import Likelihood, Regression, outline, sizes_of
 from mzic.backends.two_part import in_two_parts
 from mzic.errors import listing
 from mzic.formula.layout import Layout
+from mzic.shards import Sharded
 
 
 @frozen
 class Gam(Learner):
     """A generalised additive model. An amount that is often 0 is fitted in two parts."""
 
-    scored = refits = True
+    scored = sharded = refits = True
 
-    def fit(self, task: Task) -> Fitted[Task]:
-        return in_two_parts(task, fit_gam) if task.kind == "amount" else fit_gam(task)
+    def fit(self, tasks: Sharded[Task]) -> Fitted[Task]:
+        return in_two_parts(tasks, fit_gam) if tasks.first(lambda task: task.kind) == "amount" else fit_gam(tasks)
 
 
 class GamFit(Regression):
     """A fitted `Gam`, or one of its two parts."""
 
-    def refit(self, task: Task) -> "GamFit":
-        return fit_gam(task, self)
+    def refit(self, tasks: Sharded[Task]) -> "GamFit":
+        return fit_gam(tasks, self)
 
-    def inestimable(self, task: Task) -> list[Inestimable]:
-        return [] if self.free.all() else super().inestimable(task)
+    def inestimable(self, tasks: Sharded[Task]) -> list[Sharded[Inestimable]]:
+        return [] if self.free.all() else super().inestimable(tasks)
 
 
-def fit_gam(task: Task, earlier: GamFit | None = None) -> GamFit:
+def fit_gam(tasks: Sharded[Task], earlier: GamFit | None = None) -> GamFit:
     """With an `earlier` fit, start from it and keep its columns and smoothing."""
-    layout, design = task.features.layout, task.features.design
-    likelihood = Likelihood.of(task, design, earlier.unit if earlier else None)
-    penalties = np.kron(np.eye(task.outputs), layout.penalties).astype(float)
+    (layout, centre, kind, names), (rows, unit, mean_weight) = tasks.first(outline), sizes_of(tasks)
+    unit, family = earlier.unit if earlier else unit, FAMILIES[kind]
+    likelihood = tasks.map(lambda task: Likelihood.of(task, task.features.design, unit, mean_weight))
+    penalties = np.kron(np.eye(len(names)), layout.penalties).astype(float)
     if earlier is None:
-        level = likelihood.family.link(likelihood.weights @ likelihood.targets / len(likelihood.weights))
+        level = family.link(likelihood.sum(lambda part: part.weights @ part.targets) / rows)
         start = np.outer(level, layout.constant).ravel()
-        first = likelihood.at(start)
-        free = np.tile(identified(first.information, design.centre, layout.penalties.sum(axis=0) > 0), task.outputs)
+        first = likelihood.sum(Likelihood.at, start)
+        free = np.tile(identified(first.information, centre, layout.penalties.sum(axis=0) > 0), len(names))
     else:
-        free, start, first = earlier.free, earlier.coefficients, likelihood.at(earlier.coefficients)
+        free, start, first = earlier.free, earlier.coefficients, likelihood.sum(Likelihood.at, earlier.coefficients)
 
-    rows = len(likelihood.weights)
     optimum = minimise(
-        lambda coefficients: likelihood.at(padded(coefficients, free)).within(free),
+        lambda coefficients: likelihood.sum(Likelihood.at, padded(coefficients, free)).within(free),
         start[free],
         first.within(free),
         rows,
         penalties[:, free],
-        residual_rows=None if likelihood.family.known_dispersion else rows,
+        residual_rows=None if family.known_dispersion else rows,
         smoothing=None if earlier is None else earlier.optimum.smoothing,
     )
     notes = left_out(layout, free)
     if not optimum.converged:
         notes += ("The fit stopped short of convergence. Simplify the formula, or transform skewed columns.",)
-    return GamFit(free, optimum, likelihood.unit, notes)
+    return GamFit(free, optimum, unit, mean_weight, notes)
 
 
 def left_out(layout: Layout, free: Bools) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Nuisance values that the user already has."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -8,8 +9,9 @@ from attrs import field, frozen
 
 from mzic.arrays import Floats
 from mzic.backends.probability import VisitProbability
-from mzic.backends.protocol import Features, Fitted, Learner, Predictions, Task, VisitTask
+from mzic.backends.protocol import Features, Fitted, Learner, Task, VisitTask
 from mzic.errors import SpecError, listing
+from mzic.shards import Sharded
 
 _Value = float | str
 
@@ -33,17 +35,18 @@ class Known(Learner):
     """
 
     values: _Value | tuple[tuple[str, _Value], ...] = field(converter=_checked)
-    roles, scored, reads_design = ("treat", "visit", "outcome"), True, False
+    roles, reads_design = ("treat", "visit", "outcome"), False
+    scored = sharded = True
 
     def formula(self) -> str:
         values = [value for _, value in self.values] if isinstance(self.values, tuple) else [self.values]
         return " + ".join(["1", *(f"`{value}`" for value in values if isinstance(value, str))])
 
-    def fit(self, task: Task) -> Fitted[Task]:
-        return Predictions(np.column_stack([self._read(task.features, name) for name in task.names]))
+    def fit(self, tasks: Sharded[Task]) -> Fitted[Task]:
+        return _Given(self._read)
 
-    def fit_visits(self, task: VisitTask) -> Fitted[VisitTask]:
-        return VisitProbability(lambda features: self._read(features, "visit"))
+    def fit_visits(self, tasks: Sharded[VisitTask]) -> Fitted[VisitTask]:
+        return VisitProbability(partial(self._read, output="visit"))
 
     def _read(self, features: Features, output: str) -> Floats:
         given = dict(self.values) if isinstance(self.values, tuple) else {output: self.values}
@@ -55,3 +58,11 @@ class Known(Learner):
         if factor.categorical:
             raise SpecError(f"Known needs numbers, but {value!r} holds labels.")
         return features.read(factor.variables[0], value)
+
+
+@frozen(eq=False)
+class _Given(Fitted[Task]):
+    read: Callable[[Features, str], Floats]
+
+    def predict(self, task: Task) -> Floats:
+        return np.column_stack([self.read(task.features, name) for name in task.names])

@@ -8,9 +8,9 @@ import pandas as pd
 from attrs import frozen
 
 from mzic.arrays import Bools, Floats
+from mzic.backends.breslow import Breslow
 from mzic.backends.cox import Cox
 from mzic.backends.newton import Optimum, Quadratic
-from mzic.backends.protocol import VisitTask
 from mzic.errors import optional
 
 _HEAVY = 1e7
@@ -22,11 +22,13 @@ risk set by the tied events; when all at risk weigh this much more than the even
 class Lifelines(Cox):
     """The Cox model, with lifelines in place of our Newton steps."""
 
-    def solve(self, task: VisitTask, free: Bools, evaluate: Callable[[Floats], Quadratic], first: Quadratic) -> Optimum:
+    sharded = False
+
+    def solve(self, of: Breslow, free: Bools, evaluate: Callable[[Floats], Quadratic], first: Quadratic) -> Optimum:
         lifelines = optional("lifelines", "lifelines")
         if not free.any():
-            return super().solve(task, free, evaluate, first)
-        parts = []
+            return super().solve(of, free, evaluate, first)
+        parts, task = [], of.tasks.only
         for features, visited in task.risk.batches():
             weights = task.weights(features.rows)
             rows = pd.DataFrame(features.layout.matrix(features.read, len(features))[:, free]).add_prefix("x")

@@ -33,7 +33,7 @@ class Quadratic:
 
 def padded(coefficients: Floats, free: Bools) -> Floats:
     """The free coefficients in their places, and 0 for the others."""
-    full = np.zeros(len(free))
+    full = np.zeros((len(free), *coefficients.shape[1:]))
     full[free] = coefficients
     return full
 

@@ -8,6 +8,7 @@ from attrs import evolve, frozen
 from mzic.arrays import Floats
 from mzic.backends.protocol import Features, Fitted, VisitTask
 from mzic.errors import EstimationError
+from mzic.shards import Sharded
 
 
 @frozen(eq=False)
@@ -30,8 +31,13 @@ class VisitProbability(Fitted[VisitTask]):
             )
         return -np.log(chance)[:, None]
 
-    def partial_log_likelihood(self, task: VisitTask) -> Floats:
-        total, whole = np.zeros(task.risk.periods), evolve(task, cells=None, spells=None)
+    def partial_log_likelihood(self, tasks: Sharded[VisitTask]) -> Sharded[Floats]:
+        total = tasks.sum(self._by_period)
+        return tasks.view(lambda task: -np.log(total[task.features.rows.period]) - self.predict(task)[:, 0])
+
+    def _by_period(self, task: VisitTask) -> Floats:
+        """The predicted visits of everyone, whatever their fold."""
+        total, whole = np.zeros(task.risk.calendar.periods), evolve(task, cells=None, spells=None)
         for each, _ in task.risk.batches():
             total += np.bincount(each.rows.period, self.chance(each) * whole.weights(each.rows), len(total))
-        return np.asarray(-np.log(total[task.features.rows.period]) - self.predict(task)[:, 0])
+        return total

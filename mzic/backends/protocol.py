@@ -8,10 +8,12 @@ import pandas as pd
 from attrs import evolve, frozen
 
 from mzic.arrays import Bools, Floats, Ints
-from mzic.engine.clusters import Clusters, Places
+from mzic.engine.clusters import Clusters, Members, Places
 from mzic.formula.design import Design
-from mzic.formula.layout import Block, Layout
+from mzic.formula.layout import Layout
 from mzic.formula.variables import Variable
+from mzic.matrices import Matrix
+from mzic.shards import Sharded
 
 
 class Features(Protocol):
@@ -33,7 +35,7 @@ class Features(Protocol):
 
 @frozen(eq=False)
 class Task:
-    """Learn the response from the rows marked `train`, and predict it at all the rows."""
+    """One shard of a problem: learn the response from the rows marked `train`, and predict it at all the rows."""
 
     features: Features
     response: Floats
@@ -44,68 +46,73 @@ class Task:
     seed: int
     names: tuple[str, ...]
     """Of the outputs: the category, or the treatment's levels."""
+    folds: Members | None = None
 
     @property
     def outputs(self) -> int:
         return len(self.names)
 
     def training(self) -> tuple[Floats, Floats]:
-        """The training rows' responses, and their weights with a mean of 1."""
+        """For a learner that gets all in one shard: the training rows' responses, and weights with a mean of 1."""
         weights = self.weights[self.train]
         return self.response[self.train], weights / weights.mean()
 
-    def within(self, clusters: Clusters, kept: Bools) -> Self:
-        """The same task, learned from some clusters only."""
-        return evolve(self, train=self.train & kept[clusters.of(self.features.rows)])
+    def without(self, fold: int) -> Self:
+        assert self.folds is not None
+        return evolve(self, train=self.train & (self.folds.of(self.features.rows) != fold))
 
 
 @frozen(eq=False)
 class Piece:
     """Runs of cells `first <= cell < stop`; single cells if `stop` is None.
 
-    A subject-period's columns are `AtRisk.calendar[cell]`, plus `own` in the columns that are `AtRisk.is_own`.
+    A subject-period's columns are `RiskCalendar.columns[cell]`, plus `own * multiplier` in those that are `is_own`.
     """
 
     spell: Ints | slice
     first: Ints
     stop: Ints | None
     own: Floats
+    multiplier: Floats
     cells: int
-    """The row of `AtRisk.classes` that marks the cells which count."""
+    """The row of `RiskCalendar.classes` that marks the cells which count."""
+
+
+@frozen(eq=False)
+class RiskCalendar:
+    """What all shards have in common of the visit formula. A cell is `region * periods + period`."""
+
+    layout: Layout
+    at_risk: Ints
+    """The number of subjects in each cell."""
+    columns: Matrix
+    """By cell, with subjects' own factors at their means, and less `origin`."""
+    origin: Floats
+    """By period. The likelihood cannot see it, and rounding is spared it."""
+    is_own: Bools
+    """The columns that differ between the subjects of a cell."""
+    classes: Bools
+    """For each class of cells, which cells are in it."""
+    treated: Bools
+    """The columns that involve the treatment."""
+    treated_by_time_alone: bool
+
+    @property
+    def periods(self) -> int:
+        return len(self.origin)
 
 
 class AtRisk(Protocol):
-    """The visit formula's columns at every subject-period at risk. A cell is `region * periods + period`."""
+    """The visit formula's columns at every subject-period at risk in one shard."""
 
     @property
-    def layout(self) -> Layout: ...
+    def calendar(self) -> RiskCalendar: ...
 
     @property
     def visits(self) -> Features: ...
 
     @property
-    def periods(self) -> int: ...
-
-    @property
-    def at_risk(self) -> Ints:
-        """The number of subjects in each cell."""
-
-    @property
     def spell_weights(self) -> Floats | None: ...
-
-    @property
-    def calendar(self) -> Floats: ...
-
-    @property
-    def is_own(self) -> Bools: ...
-
-    @property
-    def classes(self) -> Bools: ...
-
-    @property
-    def treated_by_time_alone(self) -> bool: ...
-
-    def involves_treat(self, block: Block) -> bool: ...
 
     def pieces(self) -> Iterator[Piece]: ...
 
@@ -119,6 +126,7 @@ class VisitTask:
 
     risk: AtRisk
     seed: int
+    folds: Members | None = None
     cells: Bools | None = None
     spells: Bools | None = None
 
@@ -132,9 +140,14 @@ class VisitTask:
         weights = weights if self.cells is None else weights * self.cells[rows.cell]
         return weights if self.spells is None else weights * self.spells[rows.spell]
 
-    def within(self, clusters: Clusters, kept: Bools) -> Self:
-        marks = kept[clusters.member]
-        return evolve(self, cells=marks) if clusters.by_cell else evolve(self, spells=marks)
+    @property
+    def train(self) -> Bools:
+        return self.weights(self.features.rows) > 0
+
+    def without(self, fold: int) -> Self:
+        assert self.folds is not None
+        marks = self.folds.member != fold
+        return evolve(self, cells=marks) if self.folds.by_cell else evolve(self, spells=marks)
 
 
 @frozen(eq=False)
@@ -151,11 +164,11 @@ AnyTask = TypeVar("AnyTask", Task, VisitTask)
 
 
 class Fitted(Generic[AnyTask]):
-    """A learner after fitting. Its methods take the task that it was fitted to, and only `predict` is required.
+    """A learner after fitting. Its methods take the tasks that it was fitted to, or one of them. `predict` is required.
 
     If it has coefficients theta, with scores s_g in each cluster and information S, then cluster g moves them by
     S^-1 s_g. So it moves any function of the predictions by D' S^-1 s_g, where D is that function's derivative in
-    theta. `derivative` gives D, and `influence` the product.
+    theta. `derivative` gives a shard's part of D, and `influence` a shard's part of the product.
     """
 
     notes: tuple[str, ...] = ()
@@ -170,19 +183,28 @@ class Fitted(Generic[AnyTask]):
         """D for the sum over rows of `weights * columns * predictions[:, output]`: coefficients by columns."""
         return np.zeros((0, columns.shape[1]))
 
-    def influence(self, task: AnyTask, clusters: Clusters, derivative: Floats) -> Floats:
+    def influence(self, task: AnyTask, members: Members, derivative: Floats) -> Floats:
         """Clusters by columns."""
-        return np.zeros((len(clusters), derivative.shape[1]))
+        return np.zeros((len(members), derivative.shape[1]))
 
-    def inestimable(self, task: AnyTask) -> list[Inestimable]:
+    def inestimable(self, tasks: Sharded[AnyTask]) -> list[Sharded[Inestimable]]:
         """The predictions that its training rows could not determine."""
         return []
 
-    def table(self, task: AnyTask, clusters: Clusters) -> pd.DataFrame | None:
+    def table(self, tasks: Sharded[AnyTask], clusters: Clusters) -> pd.DataFrame | None:
         """The `estimate` and clustered `std_error` of each coefficient, if there are any."""
         return None
 
-    def refit(self, task: AnyTask) -> "Fitted[AnyTask]":
+    def tabulated(
+        self, names: list[str], estimates: Floats, derivative: Floats, tasks: Sharded[AnyTask], clusters: Clusters
+    ) -> pd.DataFrame:
+        """Such a table, of estimates with this derivative in the coefficients."""
+        squares = clusters.total(tasks.view(self.influence, clusters.members, derivative)).sum(
+            lambda x: (x**2).sum(axis=0)
+        )
+        return pd.DataFrame({"estimate": estimates, "std_error": np.sqrt(squares)}, index=pd.Index(names, name="term"))
+
+    def refit(self, tasks: Sharded[AnyTask]) -> "Fitted[AnyTask]":
         """The same fit, with its smoothing held, for a rescaled response. Only a dose needs it."""
         raise NotImplementedError
 
@@ -194,7 +216,7 @@ class Fitted(Generic[AnyTask]):
         """Of a visit model: the probability of a visit at any rows at risk."""
         raise NotImplementedError
 
-    def partial_log_likelihood(self, task: AnyTask) -> Floats:
+    def partial_log_likelihood(self, tasks: Sharded[AnyTask]) -> Sharded[Floats]:
         """Of a visit model: the log of each visit's share of its period's predicted visits."""
         raise NotImplementedError
 
@@ -207,6 +229,8 @@ class Learner:
     """Whether it is cross-fitted unless the user says otherwise."""
     scored: ClassVar[bool] = False
     """Whether its fits have `derivative` and `influence`, or nothing to estimate."""
+    sharded: ClassVar[bool] = False
+    """Whether it can learn from sums over shards. Otherwise the whole sample is kept in one."""
     reads_design: ClassVar[bool] = True
     """Whether it takes the formula's columns. Otherwise it takes the variables, just as they are."""
     refits: ClassVar[bool] = False
@@ -220,27 +244,22 @@ class Learner:
         """The right-hand side to use in place of the spec's, if the learner brings its own."""
         return None
 
-    def fit(self, task: Task) -> Fitted[Task]:
+    def fit(self, tasks: Sharded[Task]) -> Fitted[Task]:
         raise NotImplementedError
 
-    def fit_visits(self, task: VisitTask) -> Fitted[VisitTask]:
+    def fit_visits(self, tasks: Sharded[VisitTask]) -> Fitted[VisitTask]:
         raise NotImplementedError
 
 
 @frozen(eq=False)
 class Predictions(Fitted[Task]):
-    """All that is known of a fit without scores."""
+    """All that is known of a fit without scores, in one shard."""
 
     values: Floats
-    undetermined: tuple[Inestimable, ...] = ()
+    undetermined: tuple[Sharded[Inestimable], ...] = ()
 
     def predict(self, task: Task) -> Floats:
         return self.values
 
-    def inestimable(self, task: Task) -> list[Inestimable]:
+    def inestimable(self, tasks: Sharded[Task]) -> list[Sharded[Inestimable]]:
         return list(self.undetermined)
-
-
-def coefficient_table(names: list[str], estimates: Floats, influence: Floats) -> pd.DataFrame:
-    errors = np.sqrt(np.einsum("gj,gj->j", influence, influence))
-    return pd.DataFrame({"estimate": estimates, "std_error": errors}, index=pd.Index(names, name="term"))

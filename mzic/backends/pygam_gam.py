@@ -16,11 +16,12 @@ from mzic.backends.families import FAMILIES
 from mzic.backends.gam import left_out
 from mzic.backends.newton import Optimum
 from mzic.backends.protocol import Fitted, Learner, Task
-from mzic.backends.regression import Likelihood, Regression
+from mzic.backends.regression import Likelihood, Regression, sizes_of
 from mzic.backends.two_part import in_two_parts
 from mzic.errors import EstimationError, SpecError, optional
 from mzic.formula.design import Design
 from mzic.formula.layout import Layout
+from mzic.shards import Sharded
 
 _LINKS = {"class": ("binomial", "logit"), "amount": ("poisson", "log"), "number": ("normal", "identity")}
 
@@ -34,10 +35,10 @@ class Pygam(Learner):
 
     scored = True
 
-    def fit(self, task: Task) -> Fitted[Task]:
-        if task.outputs > 1:
+    def fit(self, tasks: Sharded[Task]) -> Fitted[Task]:
+        if tasks.only.outputs > 1:
             raise SpecError('it has no model for a treatment with more than two levels. Use "gam".')
-        return in_two_parts(task, _fit) if task.kind == "amount" else _fit(task)
+        return in_two_parts(tasks, _fit) if tasks.only.kind == "amount" else _fit(tasks)
 
 
 @frozen(eq=False)
@@ -49,19 +50,19 @@ class _Fit(Regression):
     def design(self, task: Task) -> Design:
         return self.columns
 
-    def table(self, task: Task, clusters: object) -> None:
+    def table(self, tasks: object, clusters: object) -> None:
         return None
 
 
-def _fit(task: Task) -> Fitted[Task]:
-    problem = _Problem(task)
+def _fit(tasks: Sharded[Task]) -> Fitted[Task]:
+    problem, sizes = _Problem(tasks.only), sizes_of(tasks)[1:]
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = problem.search()
     columns = model.terms.build_columns(problem.columns[0]).toarray()
     rows, width = columns.shape
-    design = Design.of(np.zeros((1, 0)), np.zeros(rows, dtype=np.int64), columns, np.zeros(width, bool), centred=False)
-    likelihood = Likelihood.of(task, design)
+    design = Design(np.zeros((1, 0)), np.zeros(rows, dtype=np.int64), columns, np.zeros(width, bool), np.zeros(width))
+    likelihood = Likelihood.of(tasks.only, design, *sizes)
     information = likelihood.at(model.coef_).information + model.terms.build_penalties().toarray()
     # Each of pygam's smooths spans the intercept; this is the ridge by which it copes.
     information += np.sqrt(np.finfo(float).eps) * np.eye(width)
@@ -69,7 +70,7 @@ def _fit(task: Task) -> Fitted[Task]:
     if not model.logs_["diffs"][-1] < 1e-4:
         notes += ("pygam stopped short of convergence. Simplify the formula, or use the default learner.",)
     optimum = Optimum(model.coef_, information, np.empty(0), converged=True)
-    return _Fit(np.ones(width, dtype=bool), optimum, likelihood.unit, notes, columns=design)
+    return _Fit(np.ones(width, dtype=bool), optimum, *sizes, notes, columns=design)
 
 
 @frozen(eq=False)

@@ -1,6 +1,6 @@
 """A fitted generalised linear or additive model: its predictions, and how each cluster moved them."""
 
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, compress
 
 import numpy as np
 import pandas as pd
@@ -10,28 +10,29 @@ from mzic.arrays import Bools, Floats, solve_scaled
 from mzic.backends.estimability import inestimable
 from mzic.backends.families import FAMILIES, Family
 from mzic.backends.newton import Optimum, Quadratic, padded
-from mzic.backends.protocol import Fitted, Inestimable, Task, coefficient_table
-from mzic.engine.clusters import Clusters
+from mzic.backends.protocol import Fitted, Inestimable, Task
+from mzic.engine.clusters import Clusters, Members
 from mzic.formula.design import Design
+from mzic.formula.layout import Layout
+from mzic.shards import Sharded
 
 
 @frozen(eq=False)
 class Likelihood:
-    """A task's training rows. Coefficients are flat: all of the first output's, then the second's."""
+    """A shard's training rows. Coefficients are flat: all of the first output's, then the second's."""
 
     family: Family
     design: Design
     targets: Floats
     weights: Floats
-    unit: float
-    """What the response was divided by, so that no tolerance depends on its units."""
 
     @classmethod
-    def of(cls, task: Task, design: Design, unit: float | None = None) -> "Likelihood":
-        family, (response, weights) = FAMILIES[task.kind], task.training()
-        if unit is None:
-            unit = 1.0 if task.kind == "class" else float(np.abs(response).mean()) or 1.0
-        return cls(family, design.take(task.train), family.targets(response / unit, task.outputs), weights, unit)
+    def of(cls, task: Task, design: Design, unit: float, mean_weight: float) -> "Likelihood":
+        """The response is divided by `unit`, so that no tolerance depends on its units."""
+        family, response, weights = FAMILIES[task.kind], task.response[task.train], task.weights[task.train]
+        return cls(
+            family, design.take(task.train), family.targets(response / unit, task.outputs), weights / mean_weight
+        )
 
     def at(self, coefficients: Floats) -> Quadratic:
         outputs, width = self.targets.shape[1], self.design.width
@@ -50,6 +51,16 @@ class Likelihood:
         )
 
 
+def sizes_of(tasks: Sharded[Task]) -> tuple[int, float, float]:
+    """The number of training rows, a unit for their response, and their mean weight."""
+
+    def sums(task: Task) -> tuple[int, float, float]:
+        return int(task.train.sum()), float(np.abs(task.response) @ task.train), float(task.weights @ task.train)
+
+    rows, response, weight = tasks.sum(sums)
+    return rows, 1.0 if tasks.first(lambda task: task.kind) == "class" else response / rows or 1.0, weight / rows
+
+
 def _linear(design: Design, coefficients: Floats) -> Floats:
     if len(coefficients) == design.width:
         return design.times(coefficients)[:, None]
@@ -64,6 +75,7 @@ class Regression(Fitted[Task]):
     """The coefficients that were estimated; the others are 0."""
     optimum: Optimum
     unit: float
+    mean_weight: float
     notes: tuple[str, ...] = ()
 
     @property
@@ -80,47 +92,53 @@ class Regression(Fitted[Task]):
     def predict(self, task: Task) -> Floats:
         return self._mean(task) * self.unit
 
-    def inestimable(self, task: Task) -> list[Inestimable]:
-        return inestimable(task.features, task.train)
+    def inestimable(self, tasks: Sharded[Task]) -> list[Sharded[Inestimable]]:
+        return inestimable(tasks)
 
     def derivative(self, task: Task, output: int, columns: Floats, weights: Floats) -> Floats:
         mean = self._mean(task)
         slopes = (FAMILIES[task.kind].slope(mean, output, b) for b in range(task.outputs))
         return np.vstack([self.design(task).cross(columns, weights * slope) for slope in slopes])[self.free] * self.unit
 
-    def influence(self, task: Task, clusters: Clusters, derivative: Floats) -> Floats:
+    def influence(self, task: Task, members: Members, derivative: Floats) -> Floats:
         """A regional propensity's rows lie in no cluster of subjects, so there it has none."""
-        if not clusters.holds(task.features.rows):
-            return super().influence(task, clusters, derivative)
-        residuals = FAMILIES[task.kind].targets(task.response / self.unit, task.outputs) - self._mean(task)
-        groups, weights = clusters.of(task.features.rows), _weights(task)
-        scores = np.hstack([self.design(task).sums(weights * each, groups, len(clusters)) for each in residuals.T])
-        return scores[:, self.free] @ solve_scaled(self.optimum.information, derivative)
+        total = super().influence(task, members, derivative)
+        if members.holds(task.features.rows):
+            residuals = FAMILIES[task.kind].targets(task.response / self.unit, task.outputs) - self._mean(task)
+            groups, weights, moves = members.of(task.features.rows), self._weights(task), self._moves(derivative)
+            for each, right in zip(residuals.T, np.split(moves, task.outputs), strict=True):
+                total += self.design(task).sums(weights * each, groups, len(members), right)
+        return total
 
     def leverage(self, task: Task, derivative: Floats) -> Floats:
-        moved = np.zeros((len(self.free), derivative.shape[1]))
-        moved[self.free] = solve_scaled(self.optimum.information, derivative)
-        return self.design(task).times(moved) * (_weights(task) / self.unit)[:, None]
+        return self.design(task).times(self._moves(derivative)) * (self._weights(task) / self.unit)[:, None]
 
-    def table(self, task: Task, clusters: Clusters) -> pd.DataFrame | None:
+    def table(self, tasks: Sharded[Task], clusters: Clusters) -> pd.DataFrame | None:
         """The terms outside smooths, on the columns' own origin and the response's own unit."""
-        layout, outputs = task.features.layout, task.outputs
-        if not clusters.holds(task.features.rows):
+        layout, centre, kind, levels = tasks.first(outline)
+        if not clusters.by_cell and tasks.first(lambda task: task.features.rows.spell is None):
             return None
         uncentre = np.eye(layout.width)
-        uncentre[layout.constant] -= self.design(task).centre
-        unit = self.unit if task.kind == "number" else 1
-        restore = np.kron(np.eye(outputs), layout.as_written @ uncentre * unit)[:, self.free]
+        uncentre[layout.constant] -= centre
+        unit, shown = self.unit if kind == "number" else 1, self.free & np.tile(~layout.smooth, len(levels))
+        restore = np.kron(np.eye(len(levels)), layout.as_written @ uncentre * unit)[:, self.free].astype(float)
         estimates = restore @ self.optimum.coefficients
-        if task.kind == "amount":
+        if kind == "amount":
             estimates += np.log(self.unit) * layout.constant
-        names = [f"{level}:{name}" if outputs > 1 else name for level in task.names for name in layout.names]
-        table = coefficient_table(names, estimates, self.influence(task, clusters, restore.T.astype(float)))
-        return table[self.free & np.tile(~layout.smooth, outputs)]
+        names = [f"{level}:{name}" if len(levels) > 1 else name for level in levels for name in layout.names]
+        return self.tabulated(list(compress(names, shown)), estimates[shown], restore[shown].T, tasks, clusters)
+
+    def _moves(self, derivative: Floats) -> Floats:
+        """S^-1 D, with a row for every coefficient."""
+        return padded(solve_scaled(self.optimum.information, derivative), self.free)
+
+    def _weights(self, task: Task) -> Floats:
+        return np.asarray(task.train * task.weights / self.mean_weight)
 
     def _mean(self, task: Task) -> Floats:
         return FAMILIES[task.kind].mean(_linear(self.design(task), self.coefficients))[0]
 
 
-def _weights(task: Task) -> Floats:
-    return np.asarray(task.train * task.weights / task.weights[task.train].mean())
+def outline(task: Task) -> tuple[Layout, Floats, str, tuple[str, ...]]:
+    """What every shard's task has: the layout, the columns' centre, the kind of response and the outputs' names."""
+    return task.features.layout, task.features.design.centre, task.kind, task.names

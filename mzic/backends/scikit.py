@@ -18,6 +18,7 @@ from mzic.backends.protocol import Features, Fitted, Learner, Predictions, Task,
 from mzic.backends.two_part import in_two_parts
 from mzic.errors import EstimationError, SpecError, optional
 from mzic.formula.factors import label
+from mzic.shards import Sharded
 
 _MOST_ROWS = 2_000_000
 """A visit classifier learns from every visit, and from about this many other subject-periods at most."""
@@ -34,14 +35,16 @@ class _Tabular(Learner):
         """An unfitted estimator for a task of this kind."""
         raise NotImplementedError
 
-    def fit(self, task: Task) -> Fitted[Task]:
+    def fit(self, tasks: Sharded[Task]) -> Fitted[Task]:
+        task = tasks.only
         frame, (response, weights) = _frame(task.features), task.training()
         model = self._trained(task.kind, frame[task.train], response, weights, task.seed)
         values = _predictions(model, frame, task.kind, task.outputs)
         return Predictions(values, tuple(unseen_levels(task.features, task.train)))
 
-    def fit_visits(self, task: VisitTask) -> Fitted[VisitTask]:
-        share = min(_MOST_ROWS / task.risk.at_risk.sum(), 1)
+    def fit_visits(self, tasks: Sharded[VisitTask]) -> Fitted[VisitTask]:
+        task = tasks.only
+        share = min(_MOST_ROWS / task.risk.calendar.at_risk.sum(), 1)
         random, parts = np.random.default_rng(task.seed), []
         for features, visited in task.risk.batches():
             weights = task.weights(features.rows)
@@ -158,22 +161,23 @@ class TwoPart(_Tabular):
     def fresh(self, kind: str, response: Floats) -> Any:
         return _copy(self.classifier if kind == "class" else self.regressor, kind)
 
-    def fit(self, task: Task) -> Fitted[Task]:
-        if task.kind != "amount":
+    def fit(self, tasks: Sharded[Task]) -> Fitted[Task]:
+        if tasks.only.kind != "amount":
             raise SpecError('two parts need scale="ratio". For differences, pass the regressor alone.')
-        return in_two_parts(task, super().fit)
+        return in_two_parts(tasks, super().fit)
 
 
 @frozen
 class Boosting(_Tabular):
     """Small trees, and early stopping that is patient: what the trees leave unlearned becomes bias."""
 
-    def fit(self, task: Task) -> Fitted[Task]:
+    def fit(self, tasks: Sharded[Task]) -> Fitted[Task]:
         """scikit-learn's penalty and stopping rules are in the response's units, so it gets units of its own."""
+        task = tasks.only
         response = task.training()[0]
         unit = float({"class": 1, "amount": response.mean(), "number": response.std()}[task.kind]) or 1.0
-        fitted = super().fit(evolve(task, response=task.response / unit))
-        return Predictions(fitted.predict(task) * unit, tuple(fitted.inestimable(task)))
+        fitted = super().fit(Sharded.of(evolve(task, response=task.response / unit)))
+        return Predictions(fitted.predict(task) * unit, tuple(fitted.inestimable(tasks)))
 
     def fresh(self, kind: str, response: Floats) -> Any:
         ensemble = optional("sklearn.ensemble", "sklearn")

@@ -9,16 +9,17 @@ from attrs import evolve, frozen
 
 from mzic.arrays import Floats
 from mzic.backends.protocol import Fitted, Inestimable, Task
-from mzic.engine.clusters import Clusters
+from mzic.engine.clusters import Clusters, Members
+from mzic.shards import Sharded
 
 
-def in_two_parts(task: Task, fit: Callable[[Task], Fitted[Task]]) -> Fitted[Task]:
-    count = int(_amounts(task).train.sum())
-    if count == task.train.sum():
-        return TwoParts(None, fit(task))
-    if count < max(10, 2 * task.features.layout.width):
-        return TwoParts(None, fit(task), "Too few positive values for two parts; fitted in one.")
-    return TwoParts(fit(_signs(task)), fit(_amounts(task)))
+def in_two_parts(tasks: Sharded[Task], fit: Callable[[Sharded[Task]], Fitted[Task]]) -> Fitted[Task]:
+    count, rows = tasks.sum(lambda task: (_amounts(task).train.sum(), task.train.sum()))
+    if count == rows:
+        return TwoParts(None, fit(tasks))
+    if count < max(10, 2 * tasks.first(lambda task: task.features.layout.width)):
+        return TwoParts(None, fit(tasks), "Too few positive values for two parts; fitted in one.")
+    return TwoParts(fit(tasks.view(_signs)), fit(tasks.view(_amounts)))
 
 
 def _signs(task: Task) -> Task:
@@ -56,28 +57,35 @@ class TwoParts(Fitted[Task]):
         of_chance = self.positive.derivative(_signs(task), 0, columns, weights * amount)
         return np.vstack([of_chance, self.amount.derivative(task, 0, columns, weights * chance)])
 
-    def influence(self, task: Task, clusters: Clusters, derivative: Floats) -> Floats:
+    def influence(self, task: Task, members: Members, derivative: Floats) -> Floats:
         first, second = np.split(derivative, [self.size - self.amount.size])
-        total = self.amount.influence(self._for_amount(task), clusters, second)
-        return total if self.positive is None else total + self.positive.influence(_signs(task), clusters, first)
+        total = self.amount.influence(self._for_amount(task), members, second)
+        return total if self.positive is None else total + self.positive.influence(_signs(task), members, first)
 
     def leverage(self, task: Task, derivative: Floats) -> Floats:
         return self.amount.leverage(self._for_amount(task), derivative[-self.amount.size :])
 
-    def refit(self, task: Task) -> Self:
-        return evolve(self, amount=self.amount.refit(self._for_amount(task)))
+    def refit(self, tasks: Sharded[Task]) -> Self:
+        return evolve(self, amount=self.amount.refit(tasks.view(self._for_amount)))
 
-    def inestimable(self, task: Task) -> list[Inestimable]:
+    def inestimable(self, tasks: Sharded[Task]) -> list[Sharded[Inestimable]]:
         """Where a positive amount is all but impossible, its size does not matter."""
-        found, signs = self.amount.inestimable(self._for_amount(task)), _signs(task)
-        if self.positive is None:
+        found, signs, positive = (
+            self.amount.inestimable(tasks.view(self._for_amount)),
+            tasks.view(_signs),
+            self.positive,
+        )
+        if positive is None:
             return found
-        found = [evolve(each, rows=each.rows & (self.positive.predict(signs)[:, 0] > 1e-3)) for each in found]
-        return self.positive.inestimable(signs) + found
 
-    def table(self, task: Task, clusters: Clusters) -> pd.DataFrame | None:
-        tables = {"positive": self.positive.table(_signs(task), clusters) if self.positive else None}
-        tables["amount"] = self.amount.table(self._for_amount(task), clusters)
+        def possible(each: Inestimable, chance: Floats) -> Inestimable:
+            return evolve(each, rows=each.rows & (chance[:, 0] > 1e-3))
+
+        return positive.inestimable(signs) + [each.view(possible, signs.view(positive.predict)) for each in found]
+
+    def table(self, tasks: Sharded[Task], clusters: Clusters) -> pd.DataFrame | None:
+        tables = {"positive": self.positive.table(tasks.view(_signs), clusters) if self.positive else None}
+        tables["amount"] = self.amount.table(tasks.view(self._for_amount), clusters)
         named = [table.add_prefix(f"{name}:", axis=0) for name, table in tables.items() if table is not None]
         return pd.concat(named) if named else None
 

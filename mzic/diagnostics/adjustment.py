@@ -15,11 +15,15 @@ from scipy import special
 
 from mzic.arrays import Floats, Ints, solve_scaled, summing
 from mzic.diagnostics.targets import Targets
+from mzic.engine.clusters import Clusters, Members
+from mzic.engine.per_visit import PerVisitAt
 from mzic.engine.variance import Variance
 from mzic.estimation.state import FitState
 from mzic.formula.design import Design
 from mzic.sample.clustering import clusters_of
-from mzic.sample.inputs import Inputs
+from mzic.sample.inputs import designs_at
+from mzic.sample.shard import Shard
+from mzic.shards import Sharded
 
 MATTERS = 0.5
 """In standard errors. A bias of that size takes a 95% interval down to 92%."""
@@ -28,15 +32,16 @@ _NO_OVERLAP = 30
 """Adjusting would multiply the variance by more than this."""
 
 
-def bearing(state: FitState, targets: Targets, faults: Mapping[str, Floats]) -> list[str]:
+def bearing(state: FitState, targets: Targets, faults: Mapping[str, Sharded[Floats]]) -> list[str]:
     """Those faults of a nuisance, each given as the columns that would mend it, that reach the estimates.
 
     A doubly robust estimate is safe from a fault in one nuisance. Any other rests on the nuisances that it has.
     """
     if not faults or not state.options.method.orthogonal:
         return list(faults)
-    columns = {name: state.sample.visits.design(each - each.mean(axis=0)) for name, each in faults.items()}
-    adjustments = Adjustments(state, targets, columns)
+    visits = state.sample.visits
+    centred = {name: each.map(np.subtract, each.sum(np.sum, 0) / len(visits)) for name, each in faults.items()}
+    adjustments = Adjustments(state, targets, {name: visits.design(own=each) for name, each in centred.items()})
     shifts = {name: adjustments.shift([name]) for name in faults}
     large = {name: each for name, shift in shifts.items() if (each := np.abs(shift.in_errors) > MATTERS).any()}
     chance = 0.05 * targets.shares
@@ -50,29 +55,72 @@ class Shift:
     values: Floats
     in_errors: Floats
     overlap: bool
-    outcome_steps: list[Floats]
-    """By category: the step in the coefficients of all the columns."""
-    score_weights: list[Floats]
-    """By category, columns by terms: how a score in the columns moves the equation."""
+    outcome_steps: Floats
+    """Categories by new columns: the step in their coefficients."""
+    score_weights: Floats
+    """Categories by new columns by terms: how a score in those columns moves the equation."""
 
     def __sub__(self, other: "Shift") -> "Shift":
-        steps = [a - b for a, b in zip(self.outcome_steps, other.outcome_steps, strict=True)]
-        weights = [a - b for a, b in zip(self.score_weights, other.score_weights, strict=True)]
+        steps, weights = self.outcome_steps - other.outcome_steps, self.score_weights - other.score_weights
         return Shift(self.values - other.values, self.in_errors - other.in_errors, self.overlap, steps, weights)
 
 
 @frozen(eq=False)
-class _Category:
-    """One category's sums over the new columns, with the old ones partialled out."""
+class _Partialled:
+    """Sums over the new columns, with the old ones partialled out. Each has the categories along its first axis."""
 
     information: Floats
     score: Floats
     imbalance: Floats
     """G: columns by the category's terms."""
-    on_old: Floats
+    on_old: Sequence[Floats]
     """The regression of the new columns on the old."""
     noise: Floats
     """By term, the equation's variance if the outcome's is h'."""
+
+
+@frozen(eq=False)
+class _Working:
+    """What the checks use of one shard."""
+
+    part: PerVisitAt
+    weights: Floats
+    """Of each visit in the outcome model."""
+    levels: Floats | None
+    """Each category's mean H, which stands for h if there is no outcome model."""
+    designs: Sequence[Design]
+    """The old columns and then the new: one design for all categories, or one for each."""
+
+    def of(self, k: int) -> tuple[Design, Floats, Floats]:
+        """The design, h' and H - h."""
+        blipped = self.part.blipped(k)
+        error = self.part.error(k) if self.levels is None else blipped - self.levels[k]
+        slope = self.part.moments.scale.derivative(np.maximum(blipped - error, 0))
+        return self.designs[k % len(self.designs)], slope, error
+
+    def sums(self) -> list[tuple[Floats, ...]]:
+        """By category: the information, the score, G, the ridge's sizes and the noise."""
+        found, instrument, fitted = [], self.part.moments.instrument, self.weights > 0
+        untreated, weights = [design.take(fitted) for design in self.designs], self.weights[fitted]
+        for k, columns in enumerate(self.part.moments.blip.columns):
+            (design, slope, error), own = self.of(k), untreated[k % len(untreated)]
+            imbalance = np.hstack([design.cross(columns, each * slope) for each in instrument])
+            noise = np.einsum("ai,ij,ij->aj", instrument**2 * slope, columns, columns).ravel()
+            information, score = own.gram(weights * slope[fitted]), own.total(weights * error[fitted])
+            found.append((information, score, imbalance, design.squares(slope), noise))
+        return list(found)
+
+    def by_cluster(self, members: Members, steps: Sequence[Floats], scored: Sequence[Floats]) -> Floats:
+        """Each cluster's part in a shift of the equation, and then its number of visits."""
+        moments, count = self.part.moments, len(members)
+        groups, total = members.of(moments.visits), np.zeros((count, moments.blip.size))
+        for k, columns in enumerate(moments.blip.columns):
+            design, slope, error = self.of(k)
+            step = slope * design.times(steps[k])
+            parts = np.hstack([summing(groups, count, each * step) @ columns for each in moments.instrument])
+            parts += design.sums(self.weights * (error - step), groups, count, scored[k])
+            total[:, moments.blip.places[:, k].ravel()] += parts
+        return np.column_stack([total, np.bincount(groups, minlength=count)])
 
 
 @frozen(eq=False)
@@ -85,56 +133,50 @@ class Adjustments:
 
     state: FitState
     targets: Targets
-    covariates: Mapping[str, Design]
+    covariates: Mapping[str, Sharded[Design]]
 
     def shift(self, names: Sequence[str], *, shrink: float = _RIDGE) -> Shift:
         """From adjusting for these covariates together. `shrink` is a ridge, as a share of their information."""
-        moments, new = self.state.root.moments, np.concatenate([self._places[name] for name in names])
+        sums, terms, new = self._sums, self.state.blip.terms, np.concatenate([self._places[name] for name in names])
         # With a dose every visit is fitted, so the outcome's slope in Z must be taken at a fixed dose.
-        fitted = np.r_[new, self._places[""]]
-        change, steps, weights, added, noise = np.zeros(moments.blip.size), [], [], np.zeros(1), np.zeros(1)
-        for k, each in enumerate(self._categories):
-            information = each.information[np.ix_(fitted, fitted)]
-            size = np.diag(information)[: len(new)]
-            information[np.diag_indices(len(new))] += shrink * size.mean() * (shrink > _RIDGE)
-            inverse = solve_scaled(information, np.eye(len(fitted)))[: len(new)]
-            slopes, moved = inverse @ each.score[fitted], inverse.T @ each.imbalance[new]
-            change[moments.blip.places[:, k].ravel()] -= slopes @ each.imbalance[new]
-            steps.append(self._on_all_columns(each, new, slopes))
-            weights.append(self._on_all_columns(each, fitted, moved))
-            added, noise = added + (moved[: len(new)] * each.imbalance[new]).sum(axis=0), noise + each.noise
-        values = self._to_targets @ change
-        return Shift(values, values / self._errors, bool(np.median(added / noise) < _NO_OVERLAP), steps, weights)
+        fitted, diagonal = np.concatenate([new, self._places[""]]), np.arange(len(new))
+        information, imbalance = sums.information[:, fitted[:, None], fitted], sums.imbalance[:, new]
+        sizes = information[:, diagonal, diagonal].mean(axis=1, keepdims=True)
+        information[:, diagonal, diagonal] += shrink * sizes * (shrink > _RIDGE)
+        right = np.concatenate([sums.score[:, :, None], sums.imbalance], axis=2)[:, fitted]
+        right[:, len(new) :, 1:] = 0
+        size = np.sqrt(np.abs(np.einsum("kjj->kj", information)))[:, :, None]
+        solved = np.linalg.solve(information / size / size.swapaxes(1, 2), right / size) / size
+        steps, weights, change = np.zeros_like(sums.score), np.zeros_like(sums.imbalance), np.zeros(terms.size)
+        steps[:, new], weights[:, fitted] = solved[:, : len(new), 0], solved[:, :, 1:]
+        places = terms.places.swapaxes(0, 1).reshape(len(steps), -1)
+        np.subtract.at(change, places, np.einsum("kj,kjt->kt", steps[:, new], imbalance))
+        added, values = np.einsum("kjt,kjt->t", weights[:, new], imbalance), self._to_targets @ change
+        overlap = bool(np.median(added / sums.noise.sum(axis=0)) < _NO_OVERLAP)
+        return Shift(values, values / self._errors, overlap, steps, weights)
 
-    def p_values(self, shift: Shift, *, coarse: Ints | None, inflation: float = 1) -> Floats:
+    def p_values(self, shift: Shift, *, coarse: Clusters | None, inflation: float = 1) -> Floats:
         """For each target, the chance of such a shift if the covariates confound nothing.
 
         Args:
-            coarse: Groups of visits within which shocks may last. What they add to the variance among the default
+            coarse: Clusters within which shocks may last. What they add to the variance among the default
                 clusters is counted too, with Satterthwaite's degrees of freedom.
             inflation: Multiplies the variance.
         """
-        moments, sample = self.state.root.moments, self.state.sample
-        given = clusters_of(sample, None).of(sample.visits), coarse
-        groupings = [(np.cumsum(np.bincount(each) > 0) - 1)[each] for each in given if each is not None]
-        sums = [np.zeros((each.max() + 1, moments.blip.size)) for each in groupings]
-        for k, columns in enumerate(moments.blip.columns):
-            design, (slope, error, weights) = self._design(k), self._outcome(k)
-            step, places = slope * design.times(shift.outcome_steps[k]), moments.blip.places[:, k].ravel()
-            scored = design.times(shift.score_weights[k])
-            for groups, total in zip(groupings, sums, strict=True):
-                parts = [summing(groups, len(total), each * step) @ columns for each in moments.instrument]
-                total[:, places] += np.hstack(parts) + summing(groups, len(total), weights * (error - step)) @ scored
-        variances = [len(each) * (each @ self._to_targets.T).var(axis=0, ddof=len(each) > 1) for each in sums]
+        steps, scored = (
+            [np.concatenate([-on_old @ new, new]) for on_old, new in zip(self._sums.on_old, each, strict=True)]
+            for each in (shift.outcome_steps, shift.score_weights)
+        )
+        variances, df = [], []
+        for clusters in filter(None, (clusters_of(self.state.sample, None), coarse)):
+            sums = clusters.total(self._working.view(_Working.by_cluster, clusters.members, steps, scored))
+            count, total, squares = sums.sum(_moments, self._to_targets)
+            df.append(max(count - 1, 1))
+            variances.append((count * squares - total**2) / df[-1])
         variance = np.maximum(np.max(variances, axis=0), 1e-300)
-        added, (most, fewest) = 1 - variances[0] / variance, (max(len(each) - 1, 1) for each in (sums[0], sums[-1]))
-        df = 1 / ((1 - added) ** 2 / most + added**2 / fewest)
-        return np.asarray(2 * special.stdtr(df, -np.abs(shift.values) / np.sqrt(variance * inflation)))
-
-    def _on_all_columns(self, category: _Category, places: Ints, values: Floats) -> Floats:
-        new = np.zeros((len(category.score), *values.shape[1:]))
-        new[places] = values
-        return np.concatenate([-category.on_old @ new, new])
+        added = 1 - variances[0] / variance
+        combined = 1 / ((1 - added) ** 2 / df[0] + added**2 / df[-1])
+        return np.asarray(2 * special.stdtr(combined, -np.abs(shift.values) / np.sqrt(variance * inflation)))
 
     @cached_property
     def _to_targets(self) -> Floats:
@@ -143,63 +185,69 @@ class Adjustments:
 
     @cached_property
     def _errors(self) -> Floats:
-        variance = Variance(corrected=not self.state.options.method.orthogonal)
+        variance, weights = Variance(corrected=not self.state.options.method.orthogonal), self.targets.weights
         influence = self.state.solution.influence(clusters_of(self.state.sample, None), variance)
-        return np.asarray(np.linalg.norm(influence @ self.targets.weights.T, axis=0) + 1e-300)
+        return np.asarray(np.sqrt(influence.sum(lambda each: ((each @ weights.T) ** 2).sum(axis=0))) + 1e-300)
 
     @cached_property
-    def _new(self) -> dict[str, Design]:
+    def _new(self) -> dict[str, Sharded[Design]]:
         """The covariates and, under no name, a dose."""
-        dose = self.state.root.moments.exposure.T[:, : int(self.state.sample.bound.kind.continuous)]
-        return {**self.covariates, "": self.state.sample.visits.design(dose)}
+        count = int(self.state.sample.treatment.continuous)
+        dose = self.state.root.equation.parts.view(lambda part: part.exposure.T[:, :count])
+        return {**self.covariates, "": self.state.sample.visits.design(own=dose)}
 
     @cached_property
     def _places(self) -> dict[str, Ints]:
-        ends = np.cumsum([design.width for design in self._new.values()])
+        ends = np.cumsum([design.first(lambda each: each.width) for design in self._new.values()])
         return dict(zip(self._new, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
 
-    @cached_property
-    def _shared_design(self) -> Design:
-        return self._joined(0)
-
-    def _design(self, k: int) -> Design:
-        outcome = self.state.nuisances.get("outcome")
-        return self._joined(k) if k and outcome and outcome.inputs[k].layout.per_category else self._shared_design
-
-    def _joined(self, k: int) -> Design:
+    def _design(self, k: int) -> Sharded[Design]:
         visits, learned = self.state.sample.visits, self.state.nuisances
-        old = [visits.design(np.ones((len(visits), 1)))]
-        if "outcome" in learned:
-            old.append(learned["outcome"].inputs[k].design)
+        old, known = [visits.design(np.ones((len(visits.cells), 1)))], set[str]()
+        if outcome := learned.get("outcome"):
+            layout, tasks, designed = outcome.layouts[k], outcome.fits[k][1], outcome.task.learner.reads_design
+            old.append(tasks.view(lambda task: task.features.design) if designed else designs_at(layout, visits, k))
+            known = {block.title for block in layout.blocks}
         if "treat" in learned:
-            known = {block.title for each in old[1:] for block in learned["outcome"].inputs[k].layout.blocks}
-            inputs = learned["treat"].inputs[0]
-            old.append(Inputs(inputs.layout.only(lambda block: block.title not in known), visits).design)
-        return Design.beside([*old, *self._new.values()])
-
-    def _outcome(self, k: int) -> tuple[Floats, Floats, Floats]:
-        """h', H - h and each visit's weight in the outcome model. Without that model, h is a constant."""
-        sample, root = self.state.sample, self.state.root
-        weights = sample.weights(sample.visits) * (sample.reference)
-        blipped, error = root.blipped(k), root.error(k)
-        if "outcome" not in self.state.nuisances:
-            error = blipped - np.average(blipped, weights=weights)
-        return root.moments.scale.derivative(np.maximum(blipped - error, 0)), error, weights
+            old.append(designs_at(learned["treat"].layouts[0].only(lambda block: block.title not in known), visits))
+        return old[0].view(Design.beside, *old[1:], *self._new.values())
 
     @cached_property
-    def _categories(self) -> list[_Category]:
-        moments, found = self.state.root.moments, []
-        for k, columns in enumerate(moments.blip.columns):
-            design, (slope, error, weights) = self._design(k), self._outcome(k)
-            information, score = design.gram(weights * slope), design.total(weights * error)
-            imbalance = np.hstack([design.cross(columns, each * slope) for each in moments.instrument])
+    def _working(self) -> Sharded[_Working]:
+        def blipped(part: PerVisitAt, weights: Floats) -> Floats:
+            return np.array([part.blipped(k) @ weights for k in range(len(part.moments.outcomes))])
+
+        parts, outcome = self.state.root.parts, self.state.nuisances.get("outcome")
+        weights = self.state.sample.shards.view(_weights)
+        levels = None if outcome else parts.sum(blipped, weights) / weights.sum(np.sum)
+        designs = map(self._design, range(len(outcome.fits) if outcome and outcome.layouts[0].per_category else 1))
+        return parts.view(lambda part, own, *each: _Working(part, own, levels, each), weights, *designs)
+
+    @cached_property
+    def _sums(self) -> _Partialled:
+        sample, found = self.state.sample, []
+        weight, fitted = sample.shards.sum(lambda shard: (_weights(shard).sum(), np.count_nonzero(_weights(shard))))
+        for each in self._working.sum(_Working.sums):
+            information, score, imbalance, squares, noise = each
             # The ridge stands in for dropping aliased columns. It is sized on all visits, so that a column that is
             # constant among those fitted gets a huge variance, and shows that there is no overlap.
-            information[np.diag_indices_from(information)] += _RIDGE * (design.squares(slope) + 1e-300) * weights.mean()
-            old = design.width - sum(each.width for each in self._new.values())
+            information[np.diag_indices_from(information)] += _RIDGE * (squares + 1e-300) * weight / len(sample.visits)
+            old = len(score) - sum(map(len, self._places.values()))
             on_old = solve_scaled(information[:old, :old], information[:old, old:])
             information = information[old:, old:] - information[old:, :old] @ on_old
-            score, imbalance = (each[old:] - on_old.T @ each[:old] for each in (score, imbalance))
-            noise = ((moments.instrument**2 * slope) @ columns**2).ravel() / weights[weights > 0].mean()
-            found.append(_Category(information, score, imbalance, on_old, noise))
-        return found
+            score, imbalance = (x[old:] - on_old.T @ x[:old] for x in (score, imbalance))
+            found.append((information, score, imbalance, on_old, noise * fitted / weight))
+        by_kind = list(zip(*found, strict=True))
+        return _Partialled(
+            np.array(by_kind[0]), np.array(by_kind[1]), np.array(by_kind[2]), by_kind[3], np.array(by_kind[4])
+        )
+
+
+def _weights(shard: Shard) -> Floats:
+    return shard.weights() * shard.reference
+
+
+def _moments(sums: Floats, to_targets: Floats) -> tuple[int, Floats, Floats]:
+    """Of the clusters that have visits: their number, and the sums of their values and of the squares."""
+    values = sums[:, :-1] @ to_targets.T
+    return int(np.count_nonzero(sums[:, -1])), values.sum(axis=0), (values**2).sum(axis=0)

@@ -1,51 +1,89 @@
 """What the weights cost, and what they achieve."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from attrs import frozen
 
-from mzic.arrays import Floats
+from mzic.arrays import Floats, summing
 from mzic.diagnostics.adjustment import bearing
 from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.targets import Targets
+from mzic.engine.clusters import Members
+from mzic.engine.per_visit import PerVisit
 from mzic.errors import listing
 from mzic.estimation.state import FitState
 from mzic.formula.factors import label
+from mzic.formula.variables import Variable
+from mzic.sample.sample import Sample
+from mzic.sample.shard import Shard
+from mzic.sample.timeline import Rows
+from mzic.shards import thinned
+
+_MOST_LEVELS, _LEVELS_SHOWN = 1_000, 20
 
 
 def weights(state: FitState) -> Finding:
-    values = state.root.moments.weights[state.root.moments.weights > 0]
-    values = values / values.mean()
-    effective = len(values) ** 2 / (values @ values)
-    low, median, high = np.quantile(values, [0.01, 0.5, 0.99])
-    row = {"visits": len(values), "effective": effective, "min": values.min(), "1%": low, "median": median}
-    table = pd.DataFrame(row | {"99%": high, "max": values.max()}, ["weight"])
+    values = state.root.equation.parts.view(lambda part: part.weights[part.weights > 0])
+    count, total, squares = values.sum(lambda each: (len(each), each.sum(), each @ each))
+    ends = np.array(values.gather(lambda each: (each.min(initial=np.inf), each.max(initial=0)))) * count / total
+    low, median, high = np.quantile(thinned(values, count), [0.01, 0.5, 0.99]) * count / total
+    effective, heaviest = total**2 / squares, ends[:, 1].max()
+    row = {"visits": count, "effective": effective, "min": ends[:, 0].min(), "1%": low, "median": median}
+    table = pd.DataFrame(row | {"99%": high, "max": heaviest}, ["weight"])
     warning = (
-        f"Extreme weights: {len(values):,} visits count as {effective:,.0f}, and the heaviest as {values.max():,.0f} "
+        f"Extreme weights: {count:,} visits count as {effective:,.0f}, and the heaviest as {heaviest:,.0f} "
         "ordinary ones. Simplify `visit ~`, or transform its skewed terms."
     )
-    return Finding([warning] * bool(effective < len(values) / 3 or values.max() > max(50, len(values) / 200)), table)
+    return Finding([warning] * bool(effective < count / 3 or heaviest > max(50, count / 200)), table)
+
+
+@frozen
+class _Covariate:
+    """A variable, or the indicator of one of its levels."""
+
+    name: str
+    variable: Variable
+    level: float | None
+    mean: float
+    deviation: float
 
 
 def covariates(state: FitState, targets: Targets) -> Finding:
     """Visits with more treatment than expected against those with less, weighted by w |treat - pi|."""
-    sample, moments = state.sample, state.root.moments
-    given, cluster = sample.weights(sample.visits), state.clusters.of(sample.visits)
-    rows: dict[str, tuple[float, float, float]] = {}
-    for exposure, residual in zip(moments.exposure, moments.residual, strict=True):
-        before = _contrast(given * (exposure - np.average(exposure, weights=given)))
-        after = _contrast(moments.weights * residual) if "treat" in state.nuisances else before
-        for name, values in _covariates(state):
-            if np.ptp(values) > 0:
-                standard = (values - values.mean()) / values.std()
-                error = np.linalg.norm(np.bincount(cluster, after * standard))
-                found = float(before @ standard), float(after @ standard), float(error)
-                rows[name] = max(rows.get(name, found), found, key=lambda each: abs(each[1]))
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["before", "after", "std_error"])
-    uneven = table.index[table["after"].abs() > np.maximum(0.1, 4 * table["std_error"])]
-    suspects = _covariates(state) if len(uneven) and "treat" in state.nuisances else ()
-    off = bearing(state, targets, {name: values[:, None] for name, values in suspects if name in uneven})
+    sample, parts, adjusted, clusters = (
+        state.sample,
+        state.root.equation.parts,
+        "treat" in state.nuisances,
+        state.clusters,
+    )
+    total, weight = sample.shards.sum(
+        lambda shard, part: (part.exposure @ shard.weights(), shard.weights().sum()), parts
+    )
+
+    def signed(shard: Shard, part: PerVisit) -> Floats:
+        """Before and after adjustment, by exposure and visit."""
+        before = shard.weights() * (part.exposure - total[:, None] / weight)
+        return np.array([before, part.instrument if adjusted else before])
+
+    def by_cluster(visits: Rows, signs: Floats, members: Members) -> Floats:
+        contrasts, values = signs / np.where(signs > 0, up, down), _standardised(visits, every)
+        groups = members.of(visits)
+        return np.array([[summing(groups, len(members), each) @ values for each in when] for when in contrasts])
+
+    every, signs = _covariates(sample), sample.shards.view(signed, parts)
+    sizes = signs.sum(lambda each: np.array([each.clip(0).sum(axis=2), (-each).clip(0).sum(axis=2)]))
+    up, down = np.where(sizes, sizes, 1)[..., None]
+    sums = clusters.total(sample.visits.rows.view(by_cluster, signs, clusters.members))
+    (before, after), squares = sums.sum(lambda each: (each.sum(axis=2), (each[1] ** 2).sum(axis=1)))
+    worst = np.abs(after).argmax(axis=0), np.arange(len(every))
+    columns = {"before": before[worst], "after": after[worst], "std_error": np.sqrt(squares[worst])}
+    table = pd.DataFrame(columns, [each.name for each in every])
+    uneven = adjusted & (table["after"].abs() > np.maximum(0.1, 4 * table["std_error"]))
+    off = bearing(
+        state, targets, {c.name: sample.visits.rows.view(_standardised, [c]) for c in every if uneven[c.name]}
+    )
     warning = (
         f"Imbalance: after weighting, the arms still differ in {listing(off)}, and the estimate may be biased. "
         "Add those terms to the formulas that lack them, or their interactions with treat to `visit ~`."
@@ -53,23 +91,44 @@ def covariates(state: FitState, targets: Targets) -> Finding:
     return Finding([warning] * bool(off), table)
 
 
-def _contrast(signed: Floats) -> Floats:
-    """Weights that add up to 1 where `signed` is positive, and to -1 where it is negative."""
-    up, down = signed.sum(where=signed > 0), -signed.sum(where=signed < 0)
-    return signed / np.where(signed > 0, up or 1, down or 1)
+def _values(visits: Rows, variable: Variable) -> Floats:
+    values = visits.read(variable)
+    return np.asarray(values.mean(axis=1) if values.shape[1] > 1 else values[:, 0])
 
 
-def _covariates(state: FitState) -> Iterator[tuple[str, Floats]]:
-    sample, seen = state.sample, set()
-    for factor in (factor for factors in sample.bound.factors.values() for factor in factors.values()):
-        for name, variable in zip(factor.variable_names, factor.variables, strict=True):
-            if name in seen or sample.bound.involves_treat(variable):
-                continue
-            seen.add(name)
-            values = sample.visits.read(variable).mean(axis=1)
-            if not variable.categorical:
-                yield name, values
-                continue
+def _standardised(visits: Rows, covariates: Sequence[_Covariate]) -> Floats:
+    read = {variable: _values(visits, variable) for variable in {each.variable for each in covariates}}
+    result = np.empty((len(covariates), len(visits)))
+    for row, each in zip(result, covariates, strict=True):
+        np.subtract(
+            read[each.variable] if each.level is None else read[each.variable] == each.level, each.mean, out=row
+        )
+        row /= each.deviation
+    return np.ascontiguousarray(result.T)
+
+
+def _covariates(sample: Sample) -> list[_Covariate]:
+    """All that the formulas read, if it varies and is not the treatment. A factor gives its commonest levels."""
+
+    def described(visits: Rows, variable: Variable, origin: float) -> dict[float, int] | Floats:
+        values = _values(visits, variable)
+        if variable.categorical:
             levels, counts = np.unique(values, return_counts=True)
-            for level in np.sort(levels[np.argsort(-counts, kind="stable")[:20]]) if len(levels) <= 1000 else ():
-                yield f"{name}[{label(variable, level)}]", (values == level).astype(float)
+            return dict(zip(levels[: _MOST_LEVELS + 1].tolist(), counts.tolist(), strict=False))
+        return np.array([(values - origin).sum(), ((values - origin) ** 2).sum()])
+
+    factors, count = (each for role in sample.bound.factors.values() for each in role.values()), len(sample.visits)
+    named = dict(pair for each in factors for pair in zip(each.variable_names, each.variables, strict=True))
+    one_visit, found = sample.visits.rows.view(lambda visits: visits[:1]), []
+    for name, variable in named.items():
+        if sample.bound.involves_treat(variable):
+            continue
+        origin = np.concatenate(one_visit.gather(_values, variable))[0]
+        if not isinstance(sums := sample.visits.rows.sum(described, variable, origin), dict):
+            mean, square = sums / count
+            found += [_Covariate(name, variable, None, origin + mean, np.sqrt(square - mean**2))] if square else []
+        elif 1 < len(sums) <= _MOST_LEVELS:
+            for level in sorted(sorted(sorted(sums), key=sums.__getitem__, reverse=True)[:_LEVELS_SHOWN]):
+                share, title = sums[level] / count, f"{name}[{label(variable, level)}]"
+                found.append(_Covariate(title, variable, level, share, np.sqrt(share * (1 - share))))
+    return found

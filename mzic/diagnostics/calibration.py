@@ -4,26 +4,42 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from attrs import frozen
 from scipy import special
 
-from mzic.arrays import Floats, Ints
+from mzic.arrays import Floats, Ints, sums_by
+from mzic.backends.protocol import Fitted, VisitTask
 from mzic.diagnostics import treatment_history
 from mzic.diagnostics.adjustment import bearing
 from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.targets import Targets
+from mzic.engine.clusters import Clusters, Members
+from mzic.engine.per_visit import PerVisitAt
 from mzic.errors import listing
 from mzic.estimation.state import FitState
-from mzic.nuisances.intensity import Intensity
+from mzic.nuisances.base import NuisanceFit
 from mzic.nuisances.propensity import Propensity
+from mzic.sample.clustering import runs_of
 from mzic.sample.inputs import Inputs
+from mzic.sample.shard import Assignments, Shard
+from mzic.shards import ENOUGH, Sharded, thinned
 
 _BINS = 5
-_SAMPLE = 200_000
 _CHANCE = 5e-5
 _REACH = -special.ndtri(_CHANCE)
 
 _Bins = tuple[Floats, Floats, Floats]
 """By bin: the observed total, the predicted total, and the largest gap that chance would leave."""
+
+
+@frozen(eq=False)
+class _Fitted:
+    """The rows that a nuisance learned from, in one shard."""
+
+    residuals: Floats
+    predicted: Floats
+    weights: Floats
+    cluster: Ints
 
 
 def nuisances(state: FitState, targets: Targets) -> Finding:
@@ -32,7 +48,7 @@ def nuisances(state: FitState, targets: Targets) -> Finding:
         usable = predicted > 1e-6 * np.abs(predicted).sum()
         rows[name] = np.where(usable, observed / np.where(usable, predicted, 1), np.nan)
         if (np.abs(observed - predicted) > np.maximum(0.15 * np.abs(predicted), by_chance))[usable].any():
-            faults[name] = (np.searchsorted(_edges(at_visits), at_visits)[:, None] == np.arange(1, _BINS)).astype(float)
+            faults[name] = at_visits.view(_indicators, _edges(thinned(at_visits, len(state.sample.visits))))
     off = bearing(state, targets, faults)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["lowest", "2nd", "3rd", "4th", "highest"])
     warning = (
@@ -42,59 +58,95 @@ def nuisances(state: FitState, targets: Targets) -> Finding:
     return Finding([warning] * bool(off), table)
 
 
-def _all_bins(state: FitState) -> Iterator[tuple[str, Floats, _Bins]]:
+def _all_bins(state: FitState) -> Iterator[tuple[str, Sharded[Floats], _Bins]]:
     """For each prediction: its name, its values at the visits, and its bins."""
+
+    def of_treatment(own: Assignments, residuals: Floats, expected: Floats, members: Members, j: int) -> _Fitted:
+        return _Fitted(residuals[:, j], expected[:, j], own.weights, members.of(own.rows))
+
+    def of_outcome(shard: Shard, part: PerVisitAt, predicted: Floats, members: Members, k: int) -> _Fitted:
+        rows, groups = np.flatnonzero(shard.reference), members.of(shard.visits)
+        return _Fitted(part.error(k)[rows], predicted[k, rows], shard.weights()[rows], groups[rows])
+
     sample, learned, clusters = state.sample, state.nuisances, state.clusters
     if isinstance(propensity := learned.get("treat"), Propensity):
-        (rows, weights, _), residuals = sample.assignments, treatment_history.residuals(state)
-        assert residuals is not None
-        groups = clusters.of(rows) if clusters.holds(rows) else rows.period
-        for exposure, predicted in enumerate(propensity.expected.T):
-            name = "treat" + "".join(f"[{level}]" for level in sample.treatment.keys[exposure].values())
-            yield name, propensity.predictions[exposure], _binned(residuals[:, exposure], predicted, weights, groups)
-    if isinstance(visits := learned.get("visit"), Intensity):
-        yield "visit", visits.predictions[0], _visit_bins(visits)
-    if "outcome" in learned:
-        fitted = sample.reference
-        weights, groups = sample.weights(sample.visits)[fitted], clusters.of(sample.visits)[fitted]
+        groups = clusters if clusters.by_cell or not sample.bound.regional else runs_of(sample, 1)
+        for j, keys in enumerate(sample.treatment.keys):
+            given = treatment_history.residuals(state), propensity.expected, groups.members, j
+            name, fitted = (
+                "treat" + "".join(f"[{v}]" for v in keys.values()),
+                sample.assignments.map(of_treatment, *given),
+            )
+            yield name, propensity.predictions.view(np.take, j, 0), _binned(fitted, groups)
+    if visits := learned.get("visit"):
+        yield "visit", visits.predictions.view(np.take, 0, 0), _visit_bins(visits)
+    if outcome := learned.get("outcome"):
         for k, name in enumerate(sample.data.categories):
-            predicted = learned["outcome"].predictions[k][fitted]
-            bins = _binned(state.root.error(k)[fitted], predicted, weights, groups)
-            yield f"outcome[{name}]", learned["outcome"].predictions[k], bins
+            fitted = sample.shards.map(of_outcome, state.root.parts, outcome.predictions, clusters.members, k)
+            yield f"outcome[{name}]", outcome.predictions.view(np.take, k, 0), _binned(fitted, clusters)
 
 
 def _edges(predicted: Floats) -> Floats:
-    return np.asarray(np.quantile(predicted[:: len(predicted) // _SAMPLE + 1], np.arange(1, _BINS) / _BINS))
+    """They are raised a little, so that rounding cannot part equal predictions."""
+    edges = np.quantile(np.sort(predicted), np.arange(1, _BINS) / _BINS)
+    return np.asarray(edges + 1e-9 * np.abs(edges))
 
 
-def _totals(bins: Ints, values: Floats) -> Floats:
-    return np.bincount(bins, values, _BINS).astype(float)
+def _bins(values: Floats, edges: Floats) -> Ints:
+    return sum((values > edge for edge in edges), np.zeros(len(values), dtype=np.int64))
 
 
-def _binned(residuals: Floats, predicted: Floats, weights: Floats, groups: Ints) -> _Bins:
+def _indicators(values: Floats, edges: Floats) -> Floats:
+    return np.asarray(_bins(values, edges)[:, None] == np.arange(1, _BINS), dtype=float)
+
+
+def _binned(fitted: Sharded[_Fitted], clusters: Clusters) -> _Bins:
     """Where values can be negative, ratios are of the distance above the lowest one seen."""
-    bins = np.searchsorted(_edges(predicted), predicted)
-    expected, gaps = (
-        np.bincount(groups * _BINS + bins, weights * each, (groups.max() + 1) * _BINS).reshape(-1, _BINS)
-        for each in (predicted - min((predicted + residuals).min(), 0), residuals)
+
+    def by_cluster(own: _Fitted, members: Members) -> Floats:
+        places = own.cluster * _BINS + _bins(own.predicted, edges)
+        sums = [
+            np.bincount(places, own.weights * x, len(members) * _BINS) for x in (own.predicted - low, own.residuals)
+        ]
+        return np.reshape(sums, (2, -1, _BINS)).astype(float)
+
+    count, weight, squares = fitted.sum(
+        lambda own: (len(own.weights), own.weights.sum(), own.weights @ own.residuals**2)
     )
-    total, gap = expected.sum(axis=0), gaps.sum(axis=0)
-    df = np.maximum(np.count_nonzero(expected, axis=0) - 1, 1)
-    clustered = np.linalg.norm(gaps - expected * gap / np.where(total, total, 1), axis=0)
+    low = min(fitted.gather(lambda own: (own.predicted + own.residuals).min(initial=0)))
+    edges = _edges(thinned(fitted.view(lambda own: own.predicted), count))
+    sums = clusters.total(fitted.view(by_cluster, clusters.members)).kept()
+    (total, gap), used = sums.sum(lambda each: (each.sum(axis=1), np.count_nonzero(each[0], axis=0)))
+    share = gap / np.where(total, total, 1)
+    clustered = np.sqrt(sums.sum(lambda each: ((each[1] - each[0] * share) ** 2).sum(axis=0)))
     # A bin with no event has tiny residuals; the spread that its predictions imply keeps it from looking precise.
-    implied = np.sqrt(np.abs(total) * (weights @ residuals**2) / max(total.sum(), 1e-300) * weights.mean())
-    return total + gap, total, np.maximum(-special.stdtrit(df, _CHANCE) * clustered, _REACH * implied)
+    implied = np.sqrt(np.abs(total) * squares / max(total.sum(), 1e-300) * weight / count)
+    return (
+        total + gap,
+        total,
+        np.maximum(-special.stdtrit(np.maximum(used - 1, 1), _CHANCE) * clustered, _REACH * implied),
+    )
 
 
-def _visit_bins(visits: Intensity) -> _Bins:
+def _visit_bins(visits: NuisanceFit) -> _Bins:
     """Expected visits come from a fixed random sample of the subject-periods, if there are many."""
-    sample, inputs, fit = visits.task.sample, visits.risk.visits, visits.fits[0][0]
-    size = sample.spells.size
-    places = np.arange(size) if size <= _SAMPLE else np.sort(np.random.default_rng(0).integers(size, size=_SAMPLE))
-    rows = sample.spells.at(places)
-    rows = rows[sample.at_risk[rows.cell] > 0]
-    chance, weights = fit.chance(Inputs(inputs.layout, rows)), sample.weights(sample.visits)
-    edges = _edges(chance) * (1 + 1e-9)
-    expected = _totals(np.searchsorted(edges, chance), chance * sample.weights(rows)) * size / len(places)
-    observed = _totals(np.searchsorted(edges, fit.chance(inputs)), weights)
-    return observed, expected, _REACH * np.sqrt(expected * (weights @ weights) / weights.sum())
+
+    def at_risk(shard: Shard, places: Ints, fit: Fitted[VisitTask]) -> Floats:
+        rows = shard.spells.at(places)
+        rows = rows[shard.at_risk[rows.cell] > 0]
+        return np.array([fit.chance(Inputs(layout, rows)) if len(rows) else [], shard.weights(rows)])
+
+    def seen(shard: Shard, task: VisitTask, fit: Fitted[VisitTask]) -> tuple[Floats, float]:
+        weights = shard.weights()
+        return sums_by(_bins(fit.chance(task.features), edges), weights, _BINS), float(weights @ weights)
+
+    shards, (fit, tasks), layout = visits.task.sample.shards, visits.fits[0], visits.layouts[0]
+    starts = np.cumsum([0, *shards.gather(lambda shard: shard.spells.size)])
+    size = int(starts[-1])
+    places = np.arange(size) if size <= ENOUGH else np.sort(np.random.default_rng(0).integers(size, size=ENOUGH))
+    by_shard = map(np.subtract, np.split(places, np.searchsorted(places, starts[1:-1])), starts)
+    chance, weights = np.hstack(shards.gather(at_risk, Sharded.of(*by_shard), fit))
+    edges = _edges(chance)
+    expected = np.bincount(_bins(chance, edges), chance * weights, _BINS) * size / len(places)
+    observed, squares = shards.sum(seen, tasks, fit)
+    return observed, expected, _REACH * np.sqrt(expected * squares / observed.sum())

@@ -7,14 +7,18 @@ import pandas as pd
 from attrs import frozen
 from scipy import sparse
 
+from mzic.arrays import Bools, Floats
 from mzic.errors import MzicError
 from mzic.formula.design import Design
 from mzic.formula.factors import literal
+from mzic.formula.layout import MANY_LEVELS
 from mzic.formula.splines import Spline
 from mzic.formula.variables import Level
+from mzic.matrices import SplitMatrix
 from mzic.sample.history import earlier_columns
 from mzic.sample.observed import Column
 from mzic.sample.sample import Sample
+from mzic.shards import Sharded, distinct
 
 REGION, TREND = "region", "s(time)"
 
@@ -44,7 +48,7 @@ def candidates(sample: Sample) -> Iterator[Candidate]:
     sources = [*(leaf for leaf in bound.treat.leaves if isinstance(leaf, Column)), *earlier_columns(bound.treat)]
     for column in dict.fromkeys(sources):
         # A column with no more values than the treatment says nothing that the treatment does not.
-        says_more = len(pd.unique(column.table(data).values(column.name))) > len(np.unique(sample.assigned))
+        says_more = len(pd.unique(column.table(data).values(column.name))) > sample.treatment.distinct
         if says_more and not (column.home == "calendar" and column.blank(data)[data.listed].any()):
             for lag in range(1, min(reach, 2) + 1):
                 yield Candidate((_lag(_written(column.name), lag),), f"earlier values of {column.name}")
@@ -63,7 +67,7 @@ def _earlier_outcomes(sample: Sample, reach: int) -> Iterator[Candidate]:
     bound, data = sample.bound, sample.data
     amount = "{}" if data.negative else "log1p({})"
     words = ["total", *map(_written, data.categories if 1 < len(data.categories) <= _MOST_CATEGORIES else ())]
-    usual = float(f"{sample.assigned.mean():.2g}") if bound.kind.continuous else sample.treatment.arms[0]
+    usual = float(f"{sample.mean_assigned:.2g}") if bound.kind.continuous else sample.treatment.arms[0]
     default = literal(bound.treat, usual)
     exposed, none = (f"treat != {default}", "0") if sample.treatment.keys[0] else ("treat", default)
     every_period = sample.always_visits
@@ -93,16 +97,18 @@ def _written(name: str) -> str:
     return name if name.isidentifier() and name not in ("y", "total", "zeros", "time", "cat") else f"`{name}`"
 
 
-def columns_of(sample: Sample, term: str) -> Design | None:
+def columns_of(sample: Sample, term: str) -> Sharded[Design] | None:
     """At the visits, centred, and 0 where there is no history. None if the spec could not have it."""
-    cells = sample.visits.cells[0]
+    visits, cells = sample.visits, sample.visits.cells
     if term == REGION:
-        member = np.unique(cells.region, return_inverse=True)[1]
-        indicators = sparse.csr_array((np.ones(len(cells)), (np.arange(len(cells)), member)))
-        return sample.visits.design(indicators if member.max() > 100 else indicators.toarray(), by_cell=True)
+        regions, member = np.unique(cells.region, return_inverse=True)
+        marks, count = sparse.csr_array((np.ones(len(cells)), (np.arange(len(cells)), member))), len(regions)
+        split = SplitMatrix(np.empty((len(cells), 0)), marks, np.zeros(count), np.ones(count, dtype=bool))
+        return visits.design(split if count > MANY_LEVELS else marks.toarray())
     if term == TREND:
         time = cells.period.astype(float)
-        return sample.visits.design(Spline.through(time, 4, penalised=False).columns(time)[:, 1:], by_cell=True)
+        columns = Spline.through(time, 4, penalised=False).columns(time)[:, 1:]
+        return visits.design(columns) if columns.size else None
     try:
         variable = sample.bound.expression(term)
     except MzicError:
@@ -110,13 +116,20 @@ def columns_of(sample: Sample, term: str) -> Design | None:
     if sample.bound.involves_treat(variable):
         return None
     by_cell = variable.level is Level.CALENDAR
-    values = (cells if by_cell else sample.visits).read(variable)
-    if not (known := np.isfinite(values)).any():
-        return None
+    values = (Sharded.of(cells) if by_cell else visits.rows).map(lambda rows: rows.read_once(variable))
     if variable.categorical:
-        values = np.where(known, values == np.unique(values[known])[1:20], np.nan)
+        levels = distinct(values.view(lambda each: each[np.isfinite(each)]))[1:20]
+        values = values.view(lambda each: np.where(np.isfinite(each), each == levels, np.nan))
     # Centred on the untreated, so that having no history cannot pass for a value of its own.
-    untreated = sample.reference
-    among = known[:, 0] & (np.bincount(sample.visits.cells[1], untreated) > 0 if by_cell else untreated)
-    centred = np.where(known, values - values[among if among.any() else known[:, 0]].mean(axis=0), 0)
-    return sample.visits.design(centred, by_cell=by_cell)
+    untreated = Sharded.of(sample.untreated > 0) if by_cell else sample.shards.view(lambda shard: shard.reference)
+    total, count = next((each for each in values.sum(_known_sums, untreated) if each[1]), (None, 0))
+    if total is None or not len(total):
+        return None
+    centred = values.map(lambda each: np.where(np.isfinite(each), each - total / count, 0))
+    return visits.design(centred.only) if by_cell else visits.design(own=centred)
+
+
+def _known_sums(values: Floats, untreated: Bools) -> list[tuple[Floats, int]]:
+    """The sum and the number of the values that are known: among the untreated, and among all."""
+    known = np.asarray(np.isfinite(values).all(axis=1))
+    return [(np.where(rows[:, None], values, 0).sum(axis=0), int(rows.sum())) for rows in (known & untreated, known)]

@@ -3,15 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from mzic.arrays import Floats, Ints
+from mzic.arrays import Floats
 from mzic.diagnostics.adjustment import MATTERS, Adjustments, Shift
 from mzic.diagnostics.candidates import REGION, TREND, Candidate, candidates, columns_of
 from mzic.diagnostics.finding import Finding
+from mzic.diagnostics.overlap import variance
 from mzic.diagnostics.targets import Targets
-from mzic.diagnostics.treatment_history import following, serial_products, switches_back
+from mzic.diagnostics.treatment_history import serial, switches_back
+from mzic.engine.clusters import Clusters, Members
 from mzic.errors import listing
 from mzic.estimation.state import FitState
 from mzic.formula.variables import Level
+from mzic.shards import Sharded
 
 _CHANCE = 0.004
 """For each candidate. Most are far from either predicting the outcome or being out of balance, and use none of it."""
@@ -29,7 +32,7 @@ def omitted(state: FitState, targets: Targets) -> Finding:
     present = set.intersection(*(_terms(state, role) for role in state.nuisances if role != "visit"))
     waiting = [each for each in candidates(sample) if not present >= set(each.terms)]
     found = {term: columns_of(sample, term) for term in dict.fromkeys(t for each in waiting for t in each.terms)}
-    columns = {term: design for term, design in found.items() if design is not None and design.width}
+    columns = {term: design for term, design in found.items() if design is not None}
     waiting = [each for each in waiting if columns.keys() >= set(each.terms)]
     adjustments, chosen, table = Adjustments(state, targets, columns), list[Candidate](), dict[str, float]()
 
@@ -73,9 +76,10 @@ def _terms(state: FitState, role: str) -> set[str]:
 def _leaves_overlap(state: FitState, candidate: Candidate, shift: Shift) -> bool:
     if candidate.terms != (REGION,):
         return shift.overlap
-    rows, assigned = state.sample.assignments[0], state.sample.assigned
-    means = np.bincount(rows.region, assigned) / np.maximum(np.bincount(rows.region), 1)
-    return bool(np.var(assigned - means[rows.region]) > 0.1 * np.var(assigned))
+    rows, values = state.sample.assigned_rows, state.sample.assignments.view(lambda own: own.values)
+    counts, sums = (np.bincount(rows.cells.region, each) for each in (rows.counts, rows.by_cell(values)))
+    between = counts @ (sums / np.maximum(counts, 1) - state.sample.mean_assigned) ** 2 / len(rows)
+    return bool(between < 0.9 * variance(values, len(rows)))
 
 
 def _clear(adjustments: Adjustments, candidate: Candidate, shift: Shift, *, lax: bool) -> Floats:
@@ -86,22 +90,25 @@ def _clear(adjustments: Adjustments, candidate: Candidate, shift: Shift, *, lax:
     state, coarse, inflation = adjustments.state, _lasting_shocks(adjustments.state, candidate), 1.0
     if coarse is None and state.sample.bound.regional:
         # With no coarser groups to go by: a treatment that lasts is that much further out of balance by chance.
-        correlation = float(np.clip(serial_products(state, following(state.sample))[1], 0, 0.98))
+        correlation = float(np.clip(serial(state).correlation, 0, 0.98))
         inflation = (1 + correlation) / (1 - correlation)
     chance = _CHANCE * (5 if lax else 1) * adjustments.targets.shares
     return (large & (adjustments.p_values(shift, coarse=coarse, inflation=inflation) < chance)).astype(float)
 
 
-def _lasting_shocks(state: FitState, candidate: Candidate) -> Ints | None:
+def _lasting_shocks(state: FitState, candidate: Candidate) -> Clusters | None:
     """Groups of visits that are coarser than the assignments, many enough, and not what the candidate is made of."""
-    sample, visits = state.sample, state.sample.visits
+    sample, visits = state.sample, state.sample.timeline.cells()
     groups = {TREND: visits.period}
     if sample.bound.regional:
         groups = {REGION: visits.region, TREND: visits.period // max(sample.timeline.periods // _ENOUGH_GROUPS, 1)}
     if candidate.terms == (REGION,):
         return None
     usable = (each for made_of, each in groups.items() if candidate.terms != (made_of,))
-    return next((each for each in usable if np.count_nonzero(np.bincount(each)) >= _ENOUGH_GROUPS), None)
+    found = next((each for each in usable if len(np.unique(each[sample.visits.cells.cell])) >= _ENOUGH_GROUPS), None)
+    if found is None:
+        return None
+    return Clusters("coarse", Sharded.of(Members(found, True, (), np.ones(found.max() + 1, dtype=bool))))
 
 
 def _advice(state: FitState, chosen: list[Candidate]) -> str:
@@ -130,6 +137,6 @@ def _written_for(state: FitState, term: str, role: str) -> str | None:
     if role == "treat":
         # With the trend, a rollout's propensity would be 0 or 1 everywhere.
         return None if (own and sample.bound.regional) or (term == TREND and not switches_back(sample)) else term
-    reference = sample.reference
-    never_untreated = term == REGION and len(np.setdiff1d(sample.visits.region, sample.visits.region[reference]))
+    regions = sample.visits.cells.region
+    never_untreated = term == REGION and len(np.setdiff1d(regions, regions[sample.untreated > 0]))
     return None if never_untreated else term

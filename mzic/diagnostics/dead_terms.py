@@ -69,13 +69,16 @@ def _comparisons(node: Node, *, guards: bool) -> Iterator[tuple[Node, bool]]:
 def _outcomes_of(test: Variable, sample: Sample) -> set[bool]:
     if test.level is Level.CONSTANT:
         return set()
-    places: Iterable[Rows]
     if test.level is Level.CALENDAR:
-        places = [sample.timeline.cells(np.flatnonzero(sample.bound.open))]
-    elif any(isinstance(leaf, Outcome) for leaf in test.leaves):
-        places = [sample.timeline.visits()]
-    else:
-        places = sample.subject_periods() if test.level is Level.ROW else [sample.spells.firsts()]
+        return _seen(test, [sample.timeline.cells(np.flatnonzero(sample.bound.open))])
+    if any(isinstance(leaf, Outcome) for leaf in test.leaves):
+        return sample.shards.sum(lambda shard: _seen(test, [shard.spells.timeline.visits()]))
+    return sample.shards.sum(
+        lambda s: _seen(test, s.subject_periods() if test.level is Level.ROW else [s.spells.firsts()])
+    )
+
+
+def _seen(test: Variable, places: Iterable[Rows]) -> set[bool]:
     seen: set[bool] = set()
     for rows in places:
         values = np.where(defined(test, rows), rows.read(test), np.nan)
@@ -86,5 +89,4 @@ def _outcomes_of(test: Variable, sample: Sample) -> set[bool]:
 
 
 def levels(state: FitState) -> Finding:
-    moments = state.root.moments
-    return Finding(unlearned(state.nuisances, moments.residual, moments.weights))
+    return Finding(unlearned(state.nuisances, state.root.equation))

@@ -8,11 +8,11 @@ import pandas as pd
 from attrs import evolve, frozen
 from scipy import special
 
-from mzic.arrays import Floats, errors_of, summing
+from mzic.arrays import Floats, Ints, errors_of, summing
 from mzic.diagnostics import treatment_history
 from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.targets import Targets
-from mzic.engine.clusters import Clusters
+from mzic.engine.clusters import Clusters, Members
 from mzic.engine.variance import VARIANCES, Variance
 from mzic.errors import MzicError, counted
 from mzic.estimation.state import FitState, Influence, covariance
@@ -55,7 +55,7 @@ class _Comparison:
     def errors(self, remedy: _Remedy) -> Floats | None:
         """The standard errors that following it would give, if it can give any."""
         vcov = "hac" if remedy.hac else "sandwich" if self.state.options.vcov == "sandwich" else "jackknife"
-        if remedy.clustering.count <= max(self.state.root.moments.blip.places[:, 0].size, 2):
+        if remedy.clustering.count <= max(self.state.blip.terms.places[:, 0].size, 2):
             return None
         with suppress(MzicError):
             weights, found = self.targets.weights, covariance(self.influence, remedy.clustering, VARIANCES[vcov])
@@ -82,17 +82,30 @@ class _Comparison:
         pairs, variance = crossing(sample, own, other), Variance(not self.state.options.method.orthogonal)
         if pairs.clusters.count == other.count:
             return np.zeros(len(self.targets.names)), False
-        scores = self.influence(own if pairs.clusters.count == own.count else pairs.clusters, variance)
-        scores = (scores[pairs.first] if pairs.clusters.count == own.count else scores) @ self.targets.weights.T
-        by_own, by_other = summing(pairs.first, len(own)), summing(pairs.second, len(other))
-        squares = scores**2
-        within, ours, theirs = squares.sum(axis=0), *(((each @ scores) ** 2).sum(axis=0) for each in (by_own, by_other))
-        theirs *= other.count / max(other.count - 1, 1)
-        spread = ((by_other @ squares) ** 2).sum(axis=0) - (squares**2).sum(axis=0)
+        same = pairs.clusters.count == own.count
+        scores, weights = self.influence(own if same else pairs.clusters, variance), self.targets.weights
+        ways = [way.members if pairs.clusters.nested else way.listed for way in (own, other)]
+        nested = own.nested, other.nested
+
+        def sums(values: Floats, sides: tuple[Ints, Ints], *members: Members) -> tuple[Floats, ...]:
+            """The sums within nested clusters are squared here. Others must first be added up over the shards."""
+            values = (values[sides[0]] if same else values) @ weights.T
+            squares, (by_own, by_other) = values**2, map(summing, sides, map(len, members))
+            found = zip((by_own @ values, by_other @ values, by_other @ squares), (*nested, nested[1]), strict=True)
+            fourth = np.einsum("ij,ij->j", squares, squares)
+            return squares.sum(axis=0), fourth, *(_squared(each) if done else each for each, done in found)
+
+        within, fourth, *found_sums = scores.sum(sums, pairs.sides, *ways)
+        ours, theirs, spread = (each if each.ndim == 1 else _squared(each) for each in found_sums)
+        theirs, spread = theirs * other.count / max(other.count - 1, 1), spread - fourth
         df = np.maximum(within**2 / np.maximum(spread, 1e-300) - 1, 1)
         beyond_chance = special.chdtrc(df, df * theirs / within) < chance * self.targets.shares
         found = beyond_chance & (ours + theirs - within > _MATTERS**2 * ours)
         return found.astype(float), bool((ours - within > (_MATTERS**2 - 1) * theirs)[found].any())
+
+
+def _squared(sums: Floats) -> Floats:
+    return np.asarray(np.einsum("ij,ij->j", sums, sums))
 
 
 def clusters(state: FitState, influence: Influence, targets: Targets) -> Finding:
@@ -106,7 +119,7 @@ def clusters(state: FitState, influence: Influence, targets: Targets) -> Finding
 
 
 def few_clusters(state: FitState) -> Finding:
-    size, fewest = state.root.moments.blip.size, min(state.clustering.ways, key=lambda way: way.count)
+    size, fewest = state.blip.terms.size, min(state.clustering.ways, key=lambda way: way.count)
     has = f"cluster={fewest.name!r} gives {counted(fewest.count, 'cluster')}"
     warning = f"Only few clusters: {has}, for {counted(size, 'term')}. The intervals are rough."
     return Finding([warning] * (fewest.count <= max(size, _FEW - 1)))
@@ -114,14 +127,11 @@ def few_clusters(state: FitState) -> Finding:
 
 def _serial(state: FitState) -> tuple[pd.DataFrame, bool]:
     """The correlation of treat - pi between consecutive periods in different clusters, and whether it is clear."""
-    rows, apart = state.sample.assignments[0], treatment_history.following(state.sample)
-    for way in state.clustering.ways:
-        apart = apart & (np.diff(way.of(rows)) != 0) if way.holds(rows) else apart & False
-    products, correlation = treatment_history.serial_products(state, apart)
-    if not products.any():
+    sums = treatment_history.serial(state, *state.clustering.ways)
+    if not sums.product_squared:
         return pd.DataFrame(), False
-    table = pd.DataFrame({"pairs": len(products), "correlation": correlation}, ["lag 1"])
-    return table, bool(correlation > 0.15 and products.sum() > 3.5 * np.linalg.norm(products))
+    table = pd.DataFrame({"pairs": sums.pairs, "correlation": sums.correlation}, ["lag 1"])
+    return table, bool(sums.correlation > 0.15 and sums.product > 3.5 * np.sqrt(sums.product_squared))
 
 
 def _by_design(comparison: _Comparison, lasting: bool) -> str | None:
@@ -140,7 +150,7 @@ def _by_design(comparison: _Comparison, lasting: bool) -> str | None:
     if not lasting:
         return None
     switches = treatment_history.switches(sample)
-    if switches.sum() < 3 * len(np.unique(treatment_history.units(sample))):
+    if switches.sum() < 3 * sample.assignments.sum(lambda own: len(np.unique(own.units))):
         ending = " It is the same everywhere, so it cannot be told from anything else that changed at those times."
         if sample.unshared[0] > 1e-10:
             by_unit = _Remedy(Clustering.named(sample, [unit]))
@@ -149,7 +159,7 @@ def _by_design(comparison: _Comparison, lasting: bool) -> str | None:
             f"Few assignments: the treatment seldom or never changes within a {unit}, so periods are not separate "
             f"trials of it, and the intervals are too narrow.{ending}"
         )
-    changes = np.unique(sample.assignments[0].period[1:][switches])
+    changes = np.unique(np.flatnonzero(switches) % sample.timeline.periods)
     if column := treatment_history.holding_column(sample):
         when, remedy = f"when {column} does", _Remedy(Clustering.named(sample, [column]))
     elif (length := int(np.gcd.reduce(np.diff(changes), initial=0))) > 1:
@@ -217,9 +227,9 @@ def _shared_assignment(sample: Sample, clusters: Clusters) -> str | None:
     inside = sample.at_risk > 0
     if clusters.by_cell:
         period = np.flatnonzero(inside) % sample.timeline.periods
-        of_period = np.zeros(sample.timeline.periods)
-        of_period[period] = clusters.member[inside]
-        if (of_period[period] == clusters.member[inside]).all():
+        of_period, member = np.zeros(sample.timeline.periods), clusters.members.only.member[inside]
+        of_period[period] = member
+        if (of_period[period] == member).all():
             return None
     if in_period < _MOSTLY_SHARED:
         return "in each period the treatment is the same for all, or nearly all"

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from attrs import evolve
 from scipy import special
 
 from mzic.arrays import Bools
@@ -24,21 +23,21 @@ def calendar_rows(state: FitState, targets: Targets) -> Finding:
     sample, propensity = state.sample, state.nuisances.get("treat")
     if not (sample.bound.regional and isinstance(propensity, Propensity)):
         return Finding([])
-    warnings, (rows, _, place) = [], sample.assignments
+    warnings, own = [], sample.assignments.only
     for cells, what, remedy in _idle(sample):
-        kept = ~cells[rows.cell]
-        if kept.all() or not propensity.train[~kept].any():
+        kept = ~cells[own.rows.cell]
+        if kept.all() or not own.weights[~kept].any():
             continue
         try:
-            without, moments = Propensity.learn(propensity.task, among=kept), state.root.moments
-            change = without.expected - propensity.expected
-            root = solve(evolve(moments, residual=moments.residual - change[place].T))
+            without = Propensity.learn(propensity.task, among=kept)
+            root, change = solve(without.enter(state.root.equation)), without.expected.only - propensity.expected.only
         except MzicError:
             continue
         shifts = targets.weights @ (root.psi - state.root.psi)
         worst = int(np.argmax(np.abs(shifts) / targets.errors))
-        gain = ((change[kept] ** 2).sum(axis=0) / (sample.observed.T - without.expected)[kept].var(axis=0)).sum()
-        beyond_chance = special.chdtrc(change.shape[1] * propensity.inputs[0].layout.width, gain) < _CHANCE
+        residuals = sample.treatment.observed(own.values).T - without.expected.only
+        gain = ((change[kept] ** 2).sum(axis=0) / residuals[kept].var(axis=0)).sum()
+        beyond_chance = special.chdtrc(change.shape[1] * propensity.layouts[0].width, gain) < _CHANCE
         if beyond_chance and abs(shifts[worst]) > MATTERS * targets.errors[worst]:
             warnings.append(
                 f"Idle calendar rows: the estimate may be biased. `treat ~` also learns from {what}, where the "
@@ -56,7 +55,7 @@ def _idle(sample: Sample) -> Iterator[tuple[Bools, str, str]]:
     yield empty, f"{counted(int(empty.sum()) // periods, 'region')} without subjects", "Remove them from the calendar."
     outside = (sample.at_risk == 0) & ~empty
     yield (outside, "periods with no subjects at risk", "Add what marks them to `treat ~`, or shorten the calendar.")
-    visits = np.bincount(sample.visits.cell, minlength=at_risk.size)
+    visits = np.bincount(sample.visits.cells.cell, sample.visits.counts, at_risk.size).astype(np.int64)
     expected = expected_visits(visits, sample.at_risk, sample.at_risk > 0, periods)
     quiet = (visits.reshape(-1, periods).sum(axis=0) == 0) & (expected.reshape(-1, periods).sum(axis=0) >= MANY_VISITS)
     shut = np.tile(quiet, len(at_risk)) | ((visits == 0) & (expected >= MANY_VISITS))

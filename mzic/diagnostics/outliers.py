@@ -1,13 +1,18 @@
 """Whether one visit or one cluster decides an estimate."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from mzic.arrays import Floats, Ints, solve_scaled
+from mzic.arrays import Floats, solve_scaled
 from mzic.diagnostics.finding import Finding
+from mzic.engine.clusters import Members
+from mzic.engine.per_visit import PerVisitAt
 from mzic.errors import listing
 from mzic.estimation.state import FitState
+from mzic.sample.timeline import Rows
 
 _DECIDES = 0.9
 """Such a share of the variance is a move of three of the standard errors that the rest of the data give. Skewed
@@ -16,34 +21,27 @@ _MOST_WARNINGS = 3
 
 
 def influence(state: FitState) -> Finding:
-    sample, blip, clusters = state.sample, state.root.moments.blip, state.clusters
-    variance = state.options.variance
-    squares = state.solution.influence(clusters, variance) ** 2
-    if np.isnan(squares).any():
+    sample, blip, variance = state.sample, state.blip.terms, state.options.variance
+    clusters = state.clusters.without_gaps() if variance.ordered else state.clusters
+    values = state.solution.influence(state.clusters, variance)
+    if np.isnan(total := np.maximum(values.sum(lambda each: (each**2).sum(axis=0)), 1e-300)).any():
         return Finding([])
-    labels = (clusters.without_gaps() if variance.ordered else clusters).labels
-    total = np.maximum(squares.sum(axis=0), 1e-300)
-    moved, visit = _largest_visits(state)
-    table = pd.DataFrame(
-        {
-            "cluster_share": squares.max(axis=0) / total,
-            "cluster": [labels[g] for g in squares.argmax(axis=0)],
-            "visit_share": np.minimum(moved**2 / total, 1),
-            "visit": [sample.visits.describe(int(each)) for each in visit],
-        },
-        pd.Index(blip.names, name="term"),
-    )
+    inverse = solve_scaled(state.root.jacobian, np.eye(blip.size))
+    largest, cluster = _best(values.gather(_largest_clusters, clusters.listed))
+    moved, visit = _best(state.root.parts.gather(_largest_visits, sample.visits.rows, inverse))
+    columns = {"cluster_share": largest**2 / total, "cluster": cluster, "visit_share": np.minimum(moved**2 / total, 1)}
+    table = pd.DataFrame(columns | {"visit": [where for where, _ in visit]}, pd.Index(blip.names, name="term"))
     # With few clusters one often has most of the variance by chance; this is what chance gives once in 100 fits.
     usual = max(special.betaincinv(0.5, (clusters.count - 1) / 2, 1 - 0.01 / clusters.count / blip.size), _DECIDES)
     # Warnings are saved and handed on, so they say when and where, but never who.
     regional = clusters.by_cell and len(sample.data.regions) < len(sample.data.subjects)
-    culprits: dict[tuple[str, int], list[str]] = {}
+    culprits: dict[tuple[str, str], list[str]] = {}
     for j in np.flatnonzero(table["cluster_share"] > usual).tolist():
         if table["visit_share"].iloc[j] > 0.5:
-            culprit = f"visit, at time {sample.visits.when(int(visit[j]))},", int(visit[j])
+            culprit = f"visit, at time {visit[j][1]},", visit[j][0]
         else:
             where = f", {clusters.name} {table['cluster'].iloc[j]}," * regional
-            culprit = f"cluster{where}", int(squares[:, j].argmax())
+            culprit = f"cluster{where}", cluster[j]
         culprits.setdefault(culprit, []).append(blip.names[j])
     warnings = [
         f"One {what} drives {listing(terms)}: it makes up nearly all of the variance. Check it for errors; "
@@ -53,10 +51,23 @@ def influence(state: FitState) -> Finding:
     return Finding(list(dict.fromkeys(warnings))[:_MOST_WARNINGS], table)
 
 
-def _largest_visits(state: FitState) -> tuple[Floats, Ints]:
-    """For each term, the most that leaving out one outcome of one visit would move it, and that visit."""
-    root, moments, blip = state.root, state.root.moments, state.root.moments.blip
-    inverse = solve_scaled(root.jacobian, np.eye(blip.size))
+def _best(found: list[tuple[Floats, list[Any]]]) -> tuple[Floats, list[Any]]:
+    """For each term, the largest of the shards' values, and what it belongs to."""
+    values = np.array([each for each, _ in found])
+    return values.max(axis=0), [found[shard][1][j] for j, shard in enumerate(values.argmax(axis=0))]
+
+
+def _largest_clusters(influence: Floats, members: Members) -> tuple[Floats, list[str]]:
+    if not len(influence):
+        return np.full(influence.shape[1], -1.0), []
+    return np.abs(influence).max(axis=0), [str(members.labels[g]) for g in np.abs(influence).argmax(axis=0)]
+
+
+def _largest_visits(root: PerVisitAt, rows: Rows, inverse: Floats) -> tuple[Floats, list[tuple[str, str]]]:
+    """For each term, the most that leaving out one outcome of one visit would move it; that visit, and its time."""
+    moments, blip = root.moments, root.moments.blip
+    if not len(rows):
+        return np.full(blip.size, -1.0), []
     largest, where, terms = (np.zeros(blip.size), np.zeros(blip.size, dtype=np.int64), np.arange(blip.size))
     for k, columns in enumerate(blip.columns):
         error, slope, places = (root.error(k), moments.scale.derivative(root.blipped(k)), blip.places[:, k].ravel())
@@ -74,4 +85,4 @@ def _largest_visits(state: FitState) -> tuple[Floats, Ints]:
         best = moved.argmax(axis=0)
         better = moved[best, terms] > largest
         largest[better], where[better] = moved[best, terms][better], visits[best[better]]
-    return largest, where
+    return largest, [(rows.describe(each), rows.when(each)) for each in where.tolist()]

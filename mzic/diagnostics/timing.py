@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mzic.arrays import Floats, sums_by
 from mzic.diagnostics.finding import Finding
+from mzic.engine.clusters import Members
 from mzic.errors import listing
 from mzic.estimation.state import FitState
 from mzic.formula.variables import Level, Variable
@@ -12,17 +14,20 @@ from mzic.sample.clustering import clusters_of
 from mzic.sample.history import History, Lagged
 from mzic.sample.observed import Column, Outcome
 from mzic.sample.sample import Sample
+from mzic.sample.shard import Shard
 
 
 def measured_at_visits(state: FitState) -> Finding:
+    def missing(shard: Shard, column: Column) -> int:
+        between = np.ones(len(shard.spells), dtype=bool)
+        between[shard.visits.spell] = False
+        return int(np.isnan(shard.spells.firsts()[between].read(column)).sum())
+
     sample, late = state.sample, set[str]()
-    if sample.data.records is not None and len(sample.visits) < len(sample.spells):
-        between = np.ones(len(sample.spells), dtype=bool)
-        between[sample.visits.spell] = False
-        rows = sample.spells.firsts()[between]
+    if sample.data.records is not None and (others := sample.spells[0] - len(sample.visits)):
         variables = sample.bound.variables("outcome", "effect")
         columns = {leaf for variable in variables for leaf in variable.leaves if isinstance(leaf, Column)}
-        late = {column.name for column in columns if np.isnan(rows.read(column)).mean() > 0.5}
+        late = {column.name for column in columns if sample.shards.sum(missing, column) > others / 2}
     return Finding(
         [
             f"Measured too late: {name} is recorded only at visits, so this period's value comes after the treatment. "
@@ -70,8 +75,14 @@ def _ages(variable: Variable, treat: Variable) -> Iterator[int]:
 
 def _goes_with_treatment(sample: Sample, variable: Variable) -> bool:
     """Beyond chance, and within subjects: what differs only between them cannot be the treatment's doing."""
-    subject, values = sample.visits.subject, sample.visits.read(variable).mean(axis=1)
-    values = values - (np.bincount(subject, values) / np.maximum(np.bincount(subject), 1))[subject]
-    products = sample.weights(sample.visits) * values * (sample.received - sample.received.mean())
-    sums = np.bincount(clusters_of(sample, None).of(sample.visits), products * (np.abs(values) > 1e-9))
-    return bool(abs(sums.sum()) > 3 * np.linalg.norm(sums - sums.mean()))
+
+    def by_cluster(shard: Shard, members: Members) -> Floats:
+        subject, values = shard.visits.subject, shard.visits.read(variable).mean(axis=1)
+        values = values - (np.bincount(subject, values) / np.maximum(np.bincount(subject), 1))[subject]
+        products = shard.weights() * values * (shard.received - mean) * (np.abs(values) > 1e-9)
+        return sums_by(members.of(shard.visits), products, len(members))
+
+    clusters, mean = clusters_of(sample, None), sample.shards.sum(lambda s: s.received.sum()) / len(sample.visits)
+    sums = clusters.total(sample.shards.view(by_cluster, clusters.members))
+    count, total, squares = sums.sum(lambda each: (len(each), each.sum(), each @ each))
+    return bool(total**2 > 9 * (squares - total**2 / count))

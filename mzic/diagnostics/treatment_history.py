@@ -4,12 +4,16 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+from attrs import frozen
 
 from mzic.arrays import Bools, Floats, Ints
+from mzic.engine.clusters import Clusters, Members
 from mzic.errors import MzicError
 from mzic.estimation.state import FitState
 from mzic.nuisances.propensity import Propensity
 from mzic.sample.sample import Sample
+from mzic.sample.shard import Assignments
+from mzic.shards import Sharded
 
 
 def unit_name(sample: Sample) -> str:
@@ -20,53 +24,74 @@ def rows_name(sample: Sample) -> str:
     return f"{unit_name(sample)}-periods"
 
 
-def units(sample: Sample) -> Ints:
-    """The region or subject of each assignment."""
-    rows = sample.assignments[0]
-    return rows.region if rows.subjects is None else rows.subject
-
-
-def following(sample: Sample) -> Bools:
+def _following(own: Assignments) -> Bools:
     """For each assignment but the last, whether the next is the same unit's in the next period."""
-    return np.asarray((np.diff(units(sample)) == 0) & (np.diff(sample.assignments[0].period) == 1))
+    return np.asarray((np.diff(own.units) == 0) & (np.diff(own.rows.period) == 1))
 
 
-def switches(sample: Sample) -> Bools:
-    return np.asarray(following(sample) & (np.diff(sample.assigned) != 0))
+def switches(sample: Sample) -> Ints:
+    """In each cell, how many units have another treatment than in the period before."""
+
+    def by_cell(own: Assignments, cells: int) -> Ints:
+        return np.bincount(own.rows.cell[1:][_following(own) & (np.diff(own.values) != 0)], minlength=cells)
+
+    return sample.assignments.sum(by_cell, len(sample.at_risk))
 
 
 def switches_back(sample: Sample) -> bool:
     """False for a rollout, in which the treatment never falls."""
-    return bool(((np.diff(units(sample)) == 0) & (np.diff(sample.assigned) < 0)).any())
+    return any(sample.assignments.gather(lambda own: ((np.diff(own.units) == 0) & (np.diff(own.values) < 0)).any()))
 
 
-def residuals(state: FitState) -> Floats | None:
-    """treat - pi at the rows where treatment is assigned, by exposure."""
-    propensity = state.nuisances.get("treat")
-    return state.sample.observed.T - propensity.expected if isinstance(propensity, Propensity) else None
+def residuals(state: FitState) -> Sharded[Floats]:
+    """treat - pi at the rows where treatment is assigned, by exposure. Without a propensity, pi is the mean."""
+    propensity, sample, treatment = state.nuisances.get("treat"), state.sample, state.sample.treatment
+    observed = sample.assignments.view(lambda own: treatment.observed(own.values).T)
+    if isinstance(propensity, Propensity):
+        return observed.view(np.subtract, propensity.expected)
+    return observed.view(np.subtract, observed.sum(np.sum, 0) / len(sample.assigned_rows))
 
 
-def serial_products(state: FitState, pairs: Bools) -> tuple[Floats, float]:
-    """The products of consecutive residuals, and their correlation. Without a propensity, of the treatment itself."""
-    values = residuals(state)
-    if values is None:
-        values = state.sample.observed.T - state.sample.observed.mean(axis=1)
-    first, second = values[:-1][pairs], values[1:][pairs]
-    products = (first * second).sum(axis=1)
-    return products, float(products.sum() / (np.sqrt((first**2).sum() * (second**2).sum()) or 1))
+@frozen
+class Serial:
+    """Sums over pairs of consecutive residuals: of 1, of their product and its square, and of each one's square."""
+
+    pairs: int
+    product: float
+    product_squared: float
+    first: float
+    second: float
+
+    @property
+    def correlation(self) -> float:
+        return float(self.product / (np.sqrt(self.first * self.second) or 1))
+
+
+def serial(state: FitState, *apart_in: Clusters) -> Serial:
+    """Of the pairs that these clusters part."""
+
+    def sums(own: Assignments, values: Floats, *ways: Members | None) -> Serial:
+        pairs = _following(own)
+        for way in ways:
+            pairs = pairs & (way is not None and np.diff(way.of(own.rows)) != 0)
+        first, second = values[:-1][pairs], values[1:][pairs]
+        products = (first * second).sum(axis=1)
+        return Serial(len(products), products.sum(), products @ products, (first**2).sum(), (second**2).sum())
+
+    ways = (way.members if way.by_cell or not state.sample.bound.regional else None for way in apart_in)
+    return state.sample.assignments.sum(sums, residuals(state), *ways)
 
 
 def holding_column(sample: Sample) -> str | None:
     """The calendar column of time alone, such as the week, with the longest runs in which treatment never changes."""
-    found, switched = {}, switches(sample)
-    rows, periods = sample.assignments[0], sample.timeline.periods
+    found, switched = {}, np.flatnonzero(switches(sample))
+    cells, periods = sample.assigned_rows.cells, sample.timeline.periods
     for name in sample.data.calendar.names:
         with suppress(MzicError):
             values = pd.factorize(sample.data.calendar.values(name))[0]
             by_period = values.reshape(-1, periods).max(axis=0)
-            changes = np.diff(values[rows.cell]) != 0
             runs = 1 + np.count_nonzero(np.diff(by_period))
-            in_runs = (values[rows.cell] == by_period[rows.period]).all() and runs == len(set(by_period))
-            if in_runs and 3 <= runs < periods and not (switched & ~changes).any():
+            in_runs = (values[cells.cell] == by_period[cells.period]).all() and runs == len(set(by_period))
+            if in_runs and 3 <= runs < periods and (values[switched] != values[switched - 1]).all():
                 found[name] = runs
     return min(found, key=found.__getitem__, default=None)

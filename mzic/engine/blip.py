@@ -9,11 +9,9 @@ from mzic.arrays import Floats, Ints, gram
 
 
 @frozen(eq=False)
-class BlipDesign:
-    """x for every visit and category. A category has few of the terms, so the whole matrix is never built."""
+class Terms:
+    """The coefficients psi."""
 
-    columns: Sequence[Floats]
-    """For each category, visits by that category's columns. Usually all are one array."""
     places: Ints
     """Exposures by categories by columns: where in psi each column's coefficient is."""
     names: Sequence[str]
@@ -21,6 +19,14 @@ class BlipDesign:
     @property
     def size(self) -> int:
         return len(self.names)
+
+
+@frozen(eq=False)
+class BlipDesign(Terms):
+    """x for a shard's visits and each category. A category has few of the terms, so the whole matrix is never built."""
+
+    columns: Sequence[Floats]
+    """For each category, visits by that category's columns. Usually all are one array."""
 
     def add(self, total: Floats, category: int, row_exposure: int, column_exposure: int, part: Floats) -> None:
         """Add one category's small matrix into the last two axes of a terms-by-terms one."""

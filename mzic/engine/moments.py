@@ -1,16 +1,15 @@
 """What the engine needs of an estimating equation. `solve` and the variances take any object that has it."""
 
-from collections.abc import Iterator, Sequence
-from typing import Protocol, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeVar
 
 from attrs import frozen
 
 from mzic.arrays import Floats
-from mzic.engine.clusters import Clusters
 
 
 class Evaluation(Protocol):
-    """An estimating function U at one psi. It is a sum over clusters: U = sum of U_g, and J = sum of J_g."""
+    """An estimating function U at one psi."""
 
     @property
     def psi(self) -> Floats: ...
@@ -26,11 +25,19 @@ class Evaluation(Protocol):
     def jacobian(self) -> Floats:
         """J = -dU/dpsi."""
 
-    def scores(self, clusters: Clusters) -> Floats:
-        """U_g, clusters by terms, with the nuisances taken as known."""
 
-    def jacobians(self, clusters: Clusters) -> Iterator[tuple[slice, Floats]]:
-        """J_g, for as many clusters at a time as fit in bounded memory."""
+@frozen(eq=False)
+class ClusterSums:
+    """What a variance needs of some clusters. Over all of them, U is the sum of U_g, and J the sum of J_g."""
+
+    names: Sequence[str]
+    jacobian: Floats
+    """J, of the whole sample."""
+    scores: Floats
+    """U_g, clusters by terms."""
+    jacobians: Callable[[slice], Floats]
+    """J_g for a run of the clusters."""
+    labels: Sequence[Any]
 
 
 @frozen(eq=False)

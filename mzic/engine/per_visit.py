@@ -1,31 +1,34 @@
-"""The g-estimating equation of the effect per visit."""
+"""The g-estimating function of the effect per visit, in one shard."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import product
-from typing import Protocol
 
 import numpy as np
 from attrs import frozen
 
 from mzic.arrays import CHUNK, Floats, Ints, chunks, gram, summing
 from mzic.engine.blip import BlipDesign
-from mzic.engine.clusters import Clusters, Places
-from mzic.engine.identification import check_identified
-from mzic.engine.moments import Metric
+from mzic.engine.clusters import Members, Places
 from mzic.engine.scales import Scale
 
-_NUMBERS_AT_ONCE = 1 << 22
 
+@frozen(eq=False)
+class Sizes:
+    """The sums over visits that say whether psi is identified, and how long a step in it is."""
 
-class Refitted(Protocol):
-    """One category's outcome model, fitted to the blipped-down outcomes at one psi."""
-
-    @property
-    def predictions(self) -> Floats: ...
-
-    def leverage(self, columns: Floats, weights: Floats) -> Floats:
-        """The derivative of the sum of `weights * columns * h` in each visit's H."""
+    squares: Floats
+    varying: Floats
+    informed: Floats
+    """Of w x x': as it is; times (A - pi)^2; and over the visits at which H depends on psi."""
+    exposure: Floats
+    """Of w A^2, by exposure."""
+    weight: float
+    dose: float
+    outcome: float
+    """Of w, of A^2 and of |Y|."""
+    exposed: int
+    visits: int
 
 
 @frozen(eq=False)
@@ -46,25 +49,17 @@ class PerVisit:
     """A, and A - pi: exposures by visits."""
     weights: Floats
     """w."""
-    baseline: Floats | Callable[[int, Floats], Refitted] | None = None
-    """h, the outcome model's prediction, by category and visit.
+    baseline: Floats | None = None
+    """h, the outcome model's prediction, by category and visit. None if it is 0, or moves with psi."""
 
-    For a dose it is a function that fits a category's h to its H. None stands for 0.
-    """
-
-    def at(self, psi: Floats) -> "PerVisitAt":
-        return PerVisitAt(self, psi)
-
-    def metric(self) -> Metric:
-        blip, share = self.blip, self.weights / self.weights.sum()
-        squares, informed = blip.gram(np.broadcast_to(share, self.exposure.shape)), np.zeros((blip.size, blip.size))
-        for (k, visits), (j, exposure) in product(enumerate(self.active), enumerate(self.exposure)):
-            blip.add(informed, k, j, j, gram(blip.columns[k][visits], share[visits] * (exposure[visits] != 0)))
-        varying = blip.gram(share * self.residual**2 / np.maximum(self.exposure**2 @ share, 1e-300)[:, None])
-        check_identified(blip.names, squares, varying, informed, " with a positive outcome" * self.scale.logarithmic)
-        size = (self.exposure**2).sum() / np.count_nonzero(self.exposure) / len(self.outcomes)
-        unit = self.scale.unit(float(np.abs(self.outcomes).mean()))
-        return Metric(squares * size / unit**2, self.scale.longest_step)
+    def sizes(self) -> Sizes:
+        blip, weights, exposure = self.blip, self.weights, self.exposure
+        squares, informed = blip.gram(np.broadcast_to(weights, exposure.shape)), np.zeros((blip.size, blip.size))
+        for (k, visits), (j, each) in product(enumerate(self.active), enumerate(exposure)):
+            blip.add(informed, k, j, j, gram(blip.columns[k][visits], weights[visits] * (each[visits] != 0)))
+        grams = squares, blip.gram(weights * self.residual**2), informed
+        totals = weights.sum(), (exposure**2).sum(), np.abs(self.outcomes).sum()
+        return Sizes(*grams, exposure**2 @ weights, *totals, int(np.count_nonzero(exposure)), len(weights))
 
     @cached_property
     def active(self) -> list[Ints]:
@@ -84,7 +79,7 @@ class PerVisit:
         for k, columns in enumerate(self.blip.columns):
             rest = self.outcomes[k].copy()
             rest[self.active[k]] = 0
-            if isinstance(self.baseline, np.ndarray):
+            if self.baseline is not None:
                 rest -= self.baseline[k]
             total[self.blip.places[:, k]] += (self.instrument * rest) @ columns
         return total
@@ -119,101 +114,89 @@ class _JacobianPart:
 
 @frozen(eq=False)
 class PerVisitAt:
-    """That equation at one psi. J is the sum of w (A - pi) A x x' times the scale's derivative of H."""
+    """That function at one psi. J is the sum of w (A - pi) A x x' times the scale's derivative of H."""
 
     moments: PerVisit
     psi: Floats
+    refitted: Floats | None = None
+    """If h moves with psi: its values here, by category and visit."""
+    absorbed: Sequence[Floats] = ()
+    """With those, for each category: the derivative of the sum of w x (A - pi) h in each visit's H."""
 
-    @property
-    def names(self) -> Sequence[str]:
-        return self.moments.blip.names
+    def blipped(self, k: int) -> Floats:
+        """H for one category, at every visit."""
+        blipped = self.moments.outcomes[k].copy()
+        blipped[self.moments.active[k]] = self._blipped[k]
+        return np.asarray(blipped)
 
-    @property
-    def value(self) -> Floats:
-        return self._totals[0]
-
-    @property
-    def jacobian(self) -> Floats:
-        return self._totals[1]
-
-    def blipped(self, k: int, visits: Ints | slice = slice(None)) -> Floats:
-        """H for one category: this is where the blip is removed."""
-        moments, blip = self.moments, self.moments.blip
-        effects = blip.columns[k][visits] @ self.psi[blip.places[:, k]].T
-        removed = np.einsum("ai,ia->i", moments.exposure[:, visits], effects)
-        return moments.scale.blip_down(moments.outcomes[k][visits], removed)
+    @cached_property
+    def _blipped(self) -> list[Floats]:
+        """H at each category's active visits: this is where the blip is removed."""
+        moments, blip, found = self.moments, self.moments.blip, []
+        for k, visits in enumerate(moments.active):
+            effects = blip.columns[k].take(visits, axis=0) @ self.psi[blip.places[:, k]].T
+            removed = np.einsum("ai,ia->i", moments.exposure.take(visits, axis=1), effects)
+            found.append(moments.scale.blip_down(moments.outcomes[k][visits], removed))
+        return found
 
     def error(self, k: int) -> Floats:
         """H - h for one category, at every visit."""
-        baseline = self.moments.baseline
-        if callable(baseline):
-            return self.blipped(k) - self.refitted[k].predictions
-        return self.blipped(k) if baseline is None else self.blipped(k) - baseline[k]
+        error, baseline = self.blipped(k), self.moments.baseline if self.refitted is None else self.refitted
+        return error if baseline is None else np.subtract(error, baseline[k], out=error)
 
-    @cached_property
-    def refitted(self) -> list[Refitted]:
-        """Each category's outcome model, if it moves with psi."""
-        refit = self.moments.baseline
-        return [refit(k, self.blipped(k)) for k in range(len(self.moments.outcomes))] if callable(refit) else []
-
-    def summands(self) -> Iterator[Summand]:
-        moments = self.moments
-        for k, columns in enumerate(moments.blip.columns):
+    def summands(self, category: int | None = None) -> Iterator[Summand]:
+        moments, blip = self.moments, self.moments.blip
+        for k in range(len(blip.columns)) if category is None else [category]:
             error = self.error(k)
             for j, residual in enumerate(moments.residual):
-                yield Summand(k, j, moments.blip.places[j, k], columns, moments.weights, residual, error)
+                yield Summand(k, j, blip.places[j, k], blip.columns[k], moments.weights, residual, error)
 
-    def scores(self, clusters: Clusters) -> Floats:
-        total, member = np.zeros((len(clusters), len(self.psi))), clusters.of(self.moments.visits)
-        for each in self.summands():
-            weights = each.weight * each.residual * each.error
-            total[:, each.places] += summing(member, len(total), weights) @ each.columns
-        return total
-
-    def jacobians(self, clusters: Clusters) -> Iterator[tuple[slice, Floats]]:
-        moments, blip, member = self.moments, self.moments.blip, clusters.of(self.moments.visits)
-        count, at_once = len(clusters), max(_NUMBERS_AT_ONCE // blip.size**2, 1)
-        active = [v[np.argsort(member[v], kind="stable")] if count > at_once else v for v in moments.active]
-        edges = [np.searchsorted(member[v] // at_once, np.arange(count // at_once + 2)) for v in active]
-        for number, some in enumerate(chunks(count, at_once)):
-            total = np.zeros((some.stop - some.start, blip.size, blip.size))
-            for k, visits in enumerate(active):
-                for part in self._parts(k, visits[edges[k][number] : edges[k][number + 1]]):
-                    groups = member[part.visits] - some.start
-                    for a, b in product(range(len(moments.exposure)), repeat=2):
-                        outer = np.einsum("ij,ik->ijk", part.left[a], part.right)
-                        summed = summing(groups, len(total), part.weights[a, b]) @ outer.reshape(len(groups), -1)
-                        blip.add(total, k, a, b, summed.reshape(-1, *outer.shape[1:]))
-            yield some, total
-
-    def _parts(self, k: int, visits: Ints) -> Iterator[_JacobianPart]:
-        """At some of the active visits, in chunks small enough to hold x x' for each."""
-        moments, columns = self.moments, self.moments.blip.columns[k]
-        for some in chunks(len(visits), max(64 * CHUNK // columns.shape[1] ** 2, 16)):
-            rows = visits[some]
-            right, exposure, blipped = columns.take(rows, axis=0), moments.exposure[:, rows], self.blipped(k, rows)
-            weights = (exposure * moments.scale.derivative(blipped))[None]
-            if self.refitted:
-                yield _JacobianPart(rows, blipped, [self._instruments[k][rows]], right, weights)
-            else:
-                weights = weights * moments.instrument.take(rows, axis=1)[:, None]
-                yield _JacobianPart(rows, blipped, [right] * len(exposure), right, weights)
-
-    @cached_property
-    def _instruments(self) -> list[Floats]:
-        """When h follows H, a visit's H counts only as far as h does not absorb it."""
-        instrument, pairs = self.moments.instrument[0], zip(self.moments.blip.columns, self.refitted, strict=True)
-        return [x * instrument[:, None] - h.leverage(x, instrument) for x, h in pairs]
-
-    @cached_property
-    def _totals(self) -> tuple[Floats, Floats]:
+    def totals(self) -> tuple[Floats, Floats]:
+        """U and J."""
         moments, blip = self.moments, self.moments.blip
         value, jacobian = moments.fixed_part.copy(), np.zeros((blip.size, blip.size))
         for k, visits in enumerate(moments.active):
-            if self.refitted:
-                value[blip.places[:, k]] -= (moments.instrument * self.refitted[k].predictions) @ blip.columns[k]
-            for part in self._parts(k, visits):
+            if self.refitted is not None:
+                value[blip.places[:, k]] -= (moments.instrument * self.refitted[k]) @ blip.columns[k]
+            for part in self._parts(k, np.arange(len(visits))):
                 value[blip.places[:, k]] += (moments.instrument.take(part.visits, axis=1) * part.blipped) @ part.right
                 for a, b in product(range(len(moments.exposure)), repeat=2):
                     blip.add(jacobian, k, a, b, part.left[a].T @ (part.right * part.weights[a, b, :, None]))
         return value, jacobian
+
+    def scores(self, members: Members) -> Floats:
+        """U_g, clusters by terms."""
+        total, instrument = np.zeros((len(self.psi), len(members))), self.moments.instrument
+        adding = summing(members.of(self.moments.visits), len(members))
+        for each in self.summands():
+            adding.data = instrument[each.exposure] * each.error
+            for place, column in zip(each.places, (adding @ each.columns).T, strict=True):
+                total[place] += column
+        return total.T
+
+    def jacobians(self, members: Members, some: slice) -> Floats:
+        """J_g for a run of the clusters."""
+        moments, blip, member = self.moments, self.moments.blip, members.of(self.moments.visits) - some.start
+        total = np.zeros((some.stop - some.start, blip.size, blip.size))
+        inside = (member >= 0) & (member < len(total))
+        for k, visits in enumerate(moments.active):
+            for part in self._parts(k, np.flatnonzero(inside[visits])):
+                groups = member[part.visits]
+                for a, b in product(range(len(moments.exposure)), repeat=2):
+                    outer = np.einsum("ij,ik->ijk", part.left[a], part.right)
+                    summed = summing(groups, len(total), part.weights[a, b]) @ outer.reshape(len(groups), -1)
+                    blip.add(total, k, a, b, summed.reshape(-1, *outer.shape[1:]))
+        return total
+
+    def _parts(self, k: int, which: Ints) -> Iterator[_JacobianPart]:
+        """At some of the active visits, in chunks small enough to hold x x' for each."""
+        moments, columns = self.moments, self.moments.blip.columns[k]
+        for some in chunks(len(which), max(64 * CHUNK // columns.shape[1] ** 2, 16)):
+            rows, blipped = moments.active[k][which[some]], self._blipped[k][which[some]]
+            right, instrument = columns.take(rows, axis=0), moments.instrument.take(rows, axis=1)
+            weights = (moments.exposure.take(rows, axis=1) * moments.scale.derivative(blipped))[None]
+            if self.absorbed:
+                # When h follows H, a visit's H counts only as far as h does not absorb it.
+                yield _JacobianPart(rows, blipped, [right * instrument.T - self.absorbed[k][rows]], right, weights)
+            else:
+                yield _JacobianPart(rows, blipped, [right] * len(instrument), right, weights * instrument[:, None])

@@ -20,6 +20,10 @@ class Treatment:
     labels: tuple[str, ...]
     mean: float
     """Of those values, over the visits."""
+    least: float = 0
+    most: float = 1
+    distinct: int = 2
+    """Their range and their number, over all the assignments."""
 
     name: ClassVar[str] = "levels"
     continuous: ClassVar[bool] = False

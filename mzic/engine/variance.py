@@ -1,15 +1,16 @@
 """Variance methods. Each turns the clusters' scores U_g into their influence on psi, and that into a covariance."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
 from attrs import frozen
 
-from mzic.arrays import Floats, solve_scaled
-from mzic.engine.clusters import Clusters
-from mzic.engine.moments import Evaluation
+from mzic.arrays import Floats, chunks, solve_scaled
+from mzic.engine.moments import ClusterSums
 from mzic.errors import EstimationError, listing
+
+_NUMBERS_AT_ONCE = 1 << 22
 
 
 @frozen
@@ -24,8 +25,8 @@ class Variance:
     ordered = False
     """Whether the clusters must follow one another in time."""
 
-    def influence(self, root: Evaluation, scores: Floats, clusters: Clusters) -> Floats:
-        return scores @ solve_scaled(root.jacobian, np.eye(len(root.psi))).T
+    def influence(self, sums: ClusterSums) -> Floats:
+        return sums.scores @ solve_scaled(sums.jacobian, np.eye(len(sums.names))).T
 
     def covariance(self, influence: Floats) -> Floats:
         return influence.T @ influence
@@ -41,17 +42,17 @@ class Variance:
 class Sandwich(Variance):
     """The paper's: J^-1 U_g with no correction of any kind, and normal quantiles."""
 
-    def influence(self, root: Evaluation, scores: Floats, clusters: Clusters) -> Floats:
+    def influence(self, sums: ClusterSums) -> Floats:
         # Where J - J_g is singular the root makes U_g 0, and the sandwich would see no variance. So that is refused.
-        _left_out(root, scores, clusters)
-        return super().influence(root, scores, clusters)
+        _left_out(sums)
+        return super().influence(sums)
 
 
 class Jackknife(Variance):
     """The influence is (J - J_g)^-1 U_g: one Newton step to the estimate without cluster g, reversed."""
 
-    def influence(self, root: Evaluation, scores: Floats, clusters: Clusters) -> Floats:
-        return _left_out(root, scores, clusters)
+    def influence(self, sums: ClusterSums) -> Floats:
+        return _left_out(sums)
 
     def df(self, clusters: int) -> float:
         return clusters - 1
@@ -70,12 +71,12 @@ class Hac(Variance):
 
     ordered = True
 
-    def influence(self, root: Evaluation, scores: Floats, clusters: Clusters) -> Floats:
+    def influence(self, sums: ClusterSums) -> Floats:
         """The variance lost is the window's share of J, so each of a product's two factors makes up half of it."""
-        window = self._window(len(scores))
+        window = self._window(len(sums.scores))
         halves = [(1 - lag / window) / 2 for lag in range(1, window)]
         # `covariance` makes up the even part of that loss, as it must for the nuisances' values.
-        return np.asarray(_left_out(root, scores, clusters, halves) * np.sqrt(self._kept(len(scores))))
+        return np.asarray(_left_out(sums, halves) * np.sqrt(self._kept(len(sums.scores))))
 
     def covariance(self, influence: Floats) -> Floats:
         window, total = self._window(len(influence)), influence.T @ influence
@@ -111,19 +112,20 @@ def two_way(first: Floats, second: Floats, both: Floats) -> Floats:
     return np.asarray(total - (vectors * np.minimum(values, 0)) @ vectors.T)
 
 
-def _left_out(root: Evaluation, scores: Floats, clusters: Clusters, nearby: Sequence[float] = ()) -> Floats:
+def _left_out(sums: ClusterSums, nearby: Sequence[float] = ()) -> Floats:
     """(J - J_g)^-1 U_g. `nearby` adds to J_g these shares of the J of the clusters 1, 2, ... before and after it."""
-    size = np.sqrt(np.abs(np.diag(root.jacobian)))
-    inverse = np.linalg.inv(root.jacobian / np.outer(size, size))
-    result, jacobians = scores @ (inverse / size).T, root.jacobians(clusters)
-    for some, parts in _with_neighbours(jacobians, nearby) if nearby else jacobians:
+    size = np.sqrt(np.abs(np.diag(sums.jacobian)))
+    inverse = np.linalg.inv(sums.jacobian / np.outer(size, size))
+    result, count = sums.scores @ (inverse / size).T, len(sums.scores)
+    for some in chunks(count, count if nearby else max(_NUMBERS_AT_ONCE // len(size) ** 2, 1)):
+        parts = _with_neighbours(sums.jacobians(some), nearby)
         # The nudge turns an exactly singular matrix into a huge inverse, which names the terms.
         inflation = np.linalg.inv((1 + 1e-13) * np.eye(len(size)) - inverse @ (parts / np.outer(size, size)))
         growth = np.abs(np.einsum("gjj->gj", inflation))
         if (alone := growth.sum(axis=1) > 1e7).any():
             g = int(np.argmax(alone))
-            terms = listing(compress(root.names, growth[g] > growth[g].max() / 100))
-            which = f"cluster {clusters.labels[some.start + g]}" if clusters.labels else "one cluster"
+            terms = listing(compress(sums.names, growth[g] > growth[g].max() / 100))
+            which = f"cluster {sums.labels[some.start + g]}" if len(sums.labels) else "one cluster"
             raise EstimationError(
                 f"too few clusters for the variance of {terms}: all that is known of it comes from {which}. "
                 "Drop or share it in `effect ~`, or choose a finer cluster=."
@@ -132,10 +134,9 @@ def _left_out(root: Evaluation, scores: Floats, clusters: Clusters, nearby: Sequ
     return np.asarray(result / size)
 
 
-def _with_neighbours(parts: Iterator[tuple[slice, Floats]], shares: Sequence[float]) -> Iterator[tuple[slice, Floats]]:
-    own = np.concatenate([each for _, each in parts])
-    total = own.copy()
+def _with_neighbours(own: Floats, shares: Sequence[float]) -> Floats:
+    total = own.copy() if shares else own
     for lag, share in enumerate(shares, 1):
         total[lag:] += share * own[:-lag]
         total[:-lag] += share * own[lag:]
-    yield slice(0, len(own)), total
+    return total

@@ -1,26 +1,37 @@
 """`effect ~` at the visits, as the engine takes it."""
 
 import numpy as np
-from attrs import evolve
+from attrs import frozen
 
-from mzic.engine.blip import BlipDesign
+from mzic.engine.blip import BlipDesign, Terms
 from mzic.formula.layout import Layout
-from mzic.sample.inputs import Inputs
+from mzic.sample.inputs import Inputs, conditioned_at, layout_at
 from mzic.sample.sample import Sample
+from mzic.sample.timeline import Rows
+from mzic.shards import Sharded
 
 
-def blip_design(sample: Sample) -> tuple[Layout, BlipDesign]:
-    inputs, categories = Inputs.of(sample, "effect", sample.visits).conditioned(), sample.data.categories
-    layout = inputs.layout
-    if layout.per_category:
-        columns = [evolve(inputs, category=k).matrix() for k in range(len(categories))]
-    else:
-        columns = [inputs.matrix()] * len(categories)
+@frozen(eq=False)
+class Blip:
+    """The formula's layout, its coefficients, and its columns in each shard."""
+
+    layout: Layout
+    terms: Terms
+    designs: Sharded[BlipDesign]
+
+
+def blip_design(sample: Sample) -> Blip:
+    layout = conditioned_at(layout_at(sample, "effect", sample.visits), sample.visits)
+    categories, keys = sample.data.categories, sample.treatment.keys
     names, _, places = name_terms(layout, categories)
-    keys = sample.treatment.keys
     places = places + len(names) * np.arange(len(keys))[:, None, None]
     names = [f"treat[{key['level']}]:{name}" if key else name for key in keys for name in names]
-    return layout, BlipDesign(columns, places, names)
+
+    def design(rows: Rows) -> BlipDesign:
+        columns = [Inputs(layout, rows, k).matrix() for k in range(len(categories) if layout.per_category else 1)]
+        return BlipDesign(places, names, columns * (len(categories) // len(columns)))
+
+    return Blip(layout, Terms(places, names), sample.visits.rows.map(design))
 
 
 def name_terms(layout: Layout, categories: tuple[str, ...]) -> tuple[list[str], list[str], np.ndarray]:

@@ -19,18 +19,21 @@ def _plain(value: Any) -> Any:
 
 @frozen
 class Options:
-    """The arguments of `Model.fit` that bear on its result."""
+    """The arguments of `Model.fit` that say how to fit."""
 
     estimator: str = "dr"
     cluster: str | tuple[str, str] | None = field(default=None, converter=_plain)
     vcov: str = "jackknife"
     folds: int | None = field(default=None, converter=_plain)
     seed: int = field(default=0, converter=_plain)
+    workers: int | None = field(default=1, converter=_plain)
 
     def __attrs_post_init__(self) -> None:
         choice("estimator", self.estimator, ESTIMATORS)
         choice("vcov", self.vcov, VARIANCES)
         whole("seed", self.seed, 0)
+        if self.workers not in (None, -1):
+            whole("workers", self.workers, 1)
         if self.folds is not None:
             whole("folds", self.folds, 1)
         if not all(isinstance(name, str) for name in self.cluster_names):

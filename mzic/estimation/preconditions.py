@@ -1,21 +1,40 @@
 """Checks before any nuisance is fitted, so that a hopeless fit stops at once; and why a solver failed."""
 
 from collections.abc import Iterator, Mapping
+from itertools import compress
 
 import numpy as np
 
 from mzic.arrays import Bools
 from mzic.backends.protocol import Learner
-from mzic.engine.blip import BlipDesign
+from mzic.engine.blip import Terms
+from mzic.engine.equation import Equation
 from mzic.engine.per_visit import PerVisit
 from mzic.engine.scales import Scale
 from mzic.errors import DataError, EstimationError, SpecError, counted, listing
 from mzic.estimation.options import Options
+from mzic.estimation.question import Question
+from mzic.formula.factors import Factor
 from mzic.formula.layout import Layout
 from mzic.nuisances import NUISANCES
+from mzic.panel.data import Data
 from mzic.sample.clustering import Clustering
-from mzic.sample.reading import level_groups
+from mzic.sample.reading import Levels, level_names, levels_among
 from mzic.sample.sample import Sample
+from mzic.sample.shard import Shard
+from mzic.shards import Pool
+
+
+def pool_for(question: Question, data: Data, options: Options) -> Pool | None:
+    """Where the passes run. None if a learner needs all the data in one piece."""
+    used = (role for role in (*options.method.needs, *options.method.optional) if role in question.learners)
+    whole = [f"{question.learners[role].name} (for {role})" for role in used if not question.learners[role].sharded]
+    if whole and data.remote is not None:
+        raise SpecError(
+            f"a panel on a Dask cluster cannot be combined with the learner {listing(whole)}, which needs all the "
+            'data in one place. Use "gam" and "cox", or make the panel from a pandas frame.'
+        )
+    return None if whole else Pool(None if options.workers == -1 else options.workers)
 
 
 def nuisances_needed(sample: Sample, options: Options, learners: Mapping[str, Learner]) -> list[str]:
@@ -44,15 +63,17 @@ def check_outcomes(sample: Sample, scale: Scale) -> None:
             "refunds, net them against their purchases, drop them, or make their absolute values a category; "
             'or use scale="difference".'
         )
-    counts = sample.weights(sample.visits) > 0
-    arms = {"any": counts}
-    if not sample.bound.kind.continuous:
-        arms = {name: counts & (sample.received == j) for j, name in enumerate(sample.treatment.titles)}
-    for name, visits in arms.items():
-        if not visits.any():
+    titles = ["any"] if sample.treatment.continuous else sample.treatment.titles
+
+    def found(shard: Shard) -> list[tuple[bool, Bools]]:
+        counts = shard.weights() > 0
+        arms = [counts] if len(titles) == 1 else [counts & (shard.received == j) for j in range(len(titles))]
+        return [(bool(visits.any()), (shard.outcomes > 0) @ visits) for visits in arms]
+
+    for name, (any_visit, positive) in zip(titles, sample.shards.sum(found), strict=True):
+        if not any_visit:
             raise EstimationError(f"no visit in the study is {name}, so treat never varies among visits. Check it.")
-        positive = ((outcome > 0).any(where=visits) for outcome in sample.outcomes)
-        never = [category for category, found in zip(sample.data.categories, positive, strict=True) if not found]
+        never = list(compress(sample.data.categories, ~positive))
         if scale.logarithmic and never:
             raise EstimationError(
                 f"category {listing(never)} is never positive in {name} visits, so it has no finite ratio. "
@@ -60,11 +81,11 @@ def check_outcomes(sample: Sample, scale: Scale) -> None:
             )
 
 
-def check_clusters(clustering: Clustering, blip: BlipDesign, options: Options) -> None:
+def check_clusters(clustering: Clustering, terms: Terms, options: Options) -> None:
     """Raises if the clusters cannot give a variance."""
     clusters = min(clustering.ways, key=lambda way: way.count)
     has = f"cluster={clusters.name!r} gives {counted(clusters.count, 'cluster')}"
-    needed = max(blip.places[:, 0].size + 1, 3)
+    needed = max(terms.places[:, 0].size + 1, 3)
     if clusters.count < needed:
         raise EstimationError(
             f"{has}, but the variance needs at least {needed}: more than each category has terms, and more "
@@ -77,33 +98,38 @@ def check_clusters(clustering: Clustering, blip: BlipDesign, options: Options) -
         )
 
 
-def blame_levels(sample: Sample, layout: Layout, moments: PerVisit) -> None:
+def blame_levels(sample: Sample, layout: Layout, equation: Equation) -> None:
     """If a level of a modifier is why the equation has no root, say which. The reference has no term to name."""
-    counted_in = moments.weights > 0
+    titles, categories = sample.treatment.titles[1:], sample.data.categories
+
+    def levels(shard: Shard, part: PerVisit, factors: list[Factor], by_category: bool) -> dict[str, Levels]:
+        needs = {"": np.ones(len(shard.visits), dtype=bool), **dict(_needs(part, titles, categories * by_category))}
+        marks = [visits & (part.weights > 0) for visits in needs.values()]
+        return dict(zip(needs, levels_among(factors, shard.visits, marks), strict=True))
+
     for block in sorted(layout.blocks, key=lambda block: len(block.factors)):
         factors = [factor for factor in block.factors if factor.levels is not None and not factor.per_category]
-        if not factors:
-            continue
-        names, member = level_groups(factors, sample.visits)
-        for lack, visits in _needs(sample, moments, by_category=block.by_category):
-            lacking = np.setdiff1d(member[counted_in], member[counted_in & visits])
-            if 0 < len(lacking) < len(np.unique(member[counted_in])):
+        found = sample.shards.sum(levels, equation.parts, factors, block.by_category) if factors else {}
+        for lack, having in found.items():
+            if having and (lacking := found[""] - having):
                 raise EstimationError(
-                    f"the effect cannot be estimated for {listing(names[each] for each in lacking)}: there, {lack}. "
+                    f"the effect cannot be estimated for {listing(level_names(factors, lacking))}: there, {lack}. "
                     f"Merge it with another level, or drop {block.title} from `effect ~`."
                 )
 
 
-def _needs(sample: Sample, moments: PerVisit, *, by_category: bool) -> Iterator[tuple[str, Bools]]:
-    """The kinds of visit that every level must have, each with the words for its lack."""
-    positive = {"any category": (moments.outcomes > 0).any(axis=0)}
-    if by_category:
-        positive = dict(zip(sample.data.categories, moments.outcomes > 0, strict=True))
-    for arm, exposure, residual in zip(sample.treatment.titles[1:], moments.exposure, moments.residual, strict=False):
-        treated = arm if len(moments.exposure) == 1 else f"under {arm}"
+def _needs(part: PerVisit, arms: list[str], categories: tuple[str, ...]) -> Iterator[tuple[str, Bools]]:
+    """The kinds of visit that every level must have, in each of these categories, with the words for their lack."""
+    positive = dict(zip(categories, part.outcomes > 0, strict=False)) or {
+        "any category": (part.outcomes > 0).any(axis=0)
+    }
+    for arm, exposure, residual in zip(arms, part.exposure, part.residual, strict=False):
+        treated, aside = (arm, "") if len(part.exposure) == 1 else (f"under {arm}", f" than those under {arm}")
         yield f"no visit is {treated}", exposure != 0
-        yield "no variation in treatment is left, since `treat ~` predicts it exactly", np.abs(residual) > 1e-4
-        for name, bought in positive.items() if moments.scale.logarithmic else ():
+        yield (
+            f"no variation in treatment is left, since `treat ~` predicts {arm if aside else 'it'} exactly",
+            np.abs(residual) > 1e-4,
+        )
+        for name, bought in positive.items() if part.scale.logarithmic else ():
             yield f"no visit that is {treated} has a positive outcome in {name}", (exposure != 0) & bought
-            if (exposure == 0).any():
-                yield f"no other visit has a positive outcome in {name}", (exposure == 0) & bought
+            yield f"no other visit{aside} has a positive outcome in {name}", (exposure == 0) & bought

@@ -5,15 +5,15 @@ from typing import Any, TypeVar
 
 from attrs import field, frozen
 
-from mzic.engine.blip import BlipDesign
+from mzic.estimation.blip_design import Blip
 from mzic.estimation.pipeline import Steps
 from mzic.estimation.state import Solution
-from mzic.formula.layout import Layout
 from mzic.formula.spec import Spec
 from mzic.nuisances.base import NuisanceFit, NuisanceTask
 from mzic.panel.data import Data
 from mzic.sample.clustering import Clustering
 from mzic.sample.sample import Sample
+from mzic.shards import Pool
 
 Kept = TypeVar("Kept")
 
@@ -22,12 +22,14 @@ Kept = TypeVar("Kept")
 class SharedSteps(Steps):
     """Keeps each step's result under a key of all that it depends on. A clustering is made for one sample only."""
 
+    in_one_shard: bool = False
     _kept: dict[Hashable, Any] = field(factory=dict, init=False)
 
-    def sample(self, spec: Spec, data: Data) -> Sample:
-        return self._once((spec, data), Steps.sample, spec, data)
+    def sample(self, spec: Spec, data: Data, pool: Pool | None) -> Sample:
+        pool = None if self.in_one_shard else pool
+        return self._once((spec, data, pool), Steps.sample, spec, data, pool)
 
-    def blip_design(self, sample: Sample) -> tuple[Layout, BlipDesign]:
+    def blip_design(self, sample: Sample) -> Blip:
         return self._once((sample.key, sample.bound.spec.formulas["effect"]), Steps.blip_design, sample)
 
     def clustering(self, sample: Sample, names: tuple[str, ...]) -> Clustering:

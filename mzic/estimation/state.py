@@ -8,17 +8,18 @@ from attrs import field, frozen
 
 from mzic.arrays import Floats
 from mzic.engine.clusters import Clusters
+from mzic.engine.equation import EquationAt
 from mzic.engine.estimators import Estimator
-from mzic.engine.per_visit import PerVisitAt
 from mzic.engine.variance import VARIANCES, Variance, two_way
+from mzic.estimation.blip_design import Blip
 from mzic.estimation.options import Options
-from mzic.formula.layout import Layout
 from mzic.nuisances.base import NuisanceFit
-from mzic.nuisances.propensity import correct_for_pooling
+from mzic.nuisances.propensity import correction_for_pooling
 from mzic.sample.clustering import Clustering
 from mzic.sample.sample import Sample
+from mzic.shards import Sharded
 
-Influence = Callable[[Clusters, Variance], Floats]
+Influence = Callable[[Clusters, Variance], Sharded[Floats]]
 """How far each cluster moves some estimates, clusters by terms, under any clusters and variance method."""
 
 
@@ -26,48 +27,50 @@ Influence = Callable[[Clusters, Variance], Floats]
 class Solution:
     """The equation at its root, with the nuisances that entered it."""
 
-    root: PerVisitAt
+    root: EquationAt
     nuisances: Mapping[str, NuisanceFit]
     estimator: Estimator
-    _influences: dict[tuple[Clusters, Variance], Floats] = field(factory=dict, init=False)
+    _influences: dict[tuple[Clusters, Variance], Sharded[Floats]] = field(factory=dict, init=False)
 
-    def influence(self, clusters: Clusters, variance: Variance) -> Floats:
+    def influence(self, clusters: Clusters, variance: Variance) -> Sharded[Floats]:
         """Each cluster's influence on psi. It is NaN if it would be reported without a correction that it needs."""
-        if (clusters, variance) not in self._influences:
-            used = clusters.without_gaps() if variance.ordered else clusters
-            learners = (self.nuisances[role].task.learner for role in self.estimator.rests_on)
-            if variance in VARIANCES.values() and not all(variance.corrected and each.scored for each in learners):
-                return np.full((len(used), len(self.root.psi)), np.nan)
-            scores = self.scores(used, corrected=variance.corrected)
-            self._influences[clusters, variance] = variance.influence(self.root, scores, used)
-        return self._influences[clusters, variance]
+        if (clusters, variance) in self._influences:
+            return self._influences[clusters, variance]
+        used, size = clusters.without_gaps() if variance.ordered else clusters, len(self.root.psi)
+        learners = (self.nuisances[role].task.learner for role in self.estimator.rests_on)
+        if variance in VARIANCES.values() and not all(variance.corrected and each.scored for each in learners):
+            return used.listed.view(lambda members: np.full((len(members), size), np.nan))
+        found = self.root.by_cluster(used, self.scores(used, corrected=variance.corrected)).view(variance.influence)
+        if not used.many:
+            found = self._influences[clusters, variance] = found.kept()
+        return found
 
-    def scores(self, clusters: Clusters, *, corrected: bool) -> Floats:
+    def scores(self, clusters: Clusters, *, corrected: bool) -> Sharded[Floats]:
         """U_g. This is where the uncertainty of each nuisance enters the variance."""
-        scores = self.root.scores(clusters)
-        for role, nuisance in self.nuisances.items() if corrected else ():
-            nuisance.correct(scores, clusters, self._derivatives[role])
+        corrections = (
+            [self.nuisances[r].correction(clusters, d) for r, d in self._derivatives.items()] if corrected else []
+        )
         if corrected and self.estimator.pooled:
-            correct_for_pooling(scores, clusters, self.root)
-        return scores
+            corrections.append(correction_for_pooling(clusters, self.root))
+        return self.root.scores(clusters).view(lambda own, *others: sum(others, own), *corrections)
 
     @cached_property
-    def _derivatives(self) -> dict[str, dict[int, Floats]]:
-        return {role: nuisance.derivatives(self.root) for role, nuisance in self.nuisances.items()}
+    def _derivatives(self) -> dict[str, list[Floats]]:
+        return {role: each.derivatives(self.root) for role, each in self.nuisances.items() if each.task.learner.scored}
 
 
 @frozen(eq=False)
 class FitState:
-    """A fit with its data. `layout` is that of `effect ~`."""
+    """A fit with its data."""
 
     sample: Sample
     options: Options
-    layout: Layout
+    blip: Blip
     clustering: Clustering
     solution: Solution
 
     @property
-    def root(self) -> PerVisitAt:
+    def root(self) -> EquationAt:
         return self.solution.root
 
     @property
@@ -83,7 +86,7 @@ class FitState:
 
 
 def covariance(influence: Influence, clustering: Clustering, variance: Variance) -> Floats:
-    first, *others = (variance.covariance(influence(way, variance)) for way in clustering.ways)
+    first, *others = (influence(way, variance).sum(variance.covariance) for way in clustering.ways)
     if clustering.both is None:
         return first
-    return two_way(first, others[0], variance.covariance(influence(clustering.both, variance)))
+    return two_way(first, others[0], influence(clustering.both, variance).sum(variance.covariance))

@@ -17,16 +17,16 @@ from mzic.version import __version__
 
 
 def estimates_of(question: Question, state: FitState, covariance: Floats) -> Estimates:
-    sample, options, blip, clusters = state.sample, state.options, state.root.moments.blip, state.clustering
+    sample, options, blip, clusters = state.sample, state.options, state.blip.terms, state.clustering
     at_risk = sample.at_risk.reshape(-1, sample.timeline.periods)
     tasks = [each.task for each in state.nuisances.values()]
     counts = {
-        "subjects": np.count_nonzero(np.bincount(sample.spells.subject)),
+        "subjects": sample.shards.sum(lambda shard: np.count_nonzero(np.bincount(shard.spells.subject))),
         "regions": at_risk.any(axis=1).sum(),
         "periods": at_risk.any(axis=0).sum(),
         "subject-periods": at_risk.sum(),
         "visits": len(sample.visits),
-        "treated visits": state.root.moments.exposure.any(axis=0).sum(),
+        "treated visits": state.root.equation.parts.sum(lambda part: part.exposure.any(axis=0).sum()),
         "clusters": clusters.count,
     }
     settings = {
@@ -43,15 +43,15 @@ def estimates_of(question: Question, state: FitState, covariance: Floats) -> Est
     keys = sample.treatment.keys
     return Estimates(
         names=tuple(blip.names),
-        terms=tuple(name_terms(state.layout, sample.data.categories)[1] * len(keys)),
+        terms=tuple(name_terms(state.blip.layout, sample.data.categories)[1] * len(keys)),
         psi=state.root.psi,
         covariance=covariance,
         df=options.variance.df(clusters.count),
         constant=_constant(state),
         categories=sample.data.categories,
-        layouts={"effect": state.layout},
+        layouts={"effect": state.blip.layout},
         quantities=tuple(Quantity(key, j, (Addend("effect", blip.places[j]),)) for j, key in enumerate(keys)),
-        means=SampleMeans(sample, state.root.moments),
+        means=SampleMeans(sample, state.root.equation.parts),
         view="per visit",
         spec=str(question.spec),
         settings=settings,
@@ -87,7 +87,7 @@ def _notes(state: FitState) -> Iterator[str]:
 
 def _constant(state: FitState) -> Floats | None:
     """The intercept, or else a block of categorical factors with every level, adds up to 1 in every row."""
-    blip, layout = state.root.moments.blip, state.layout
+    blip, layout = state.blip.terms, state.blip.layout
     for block, columns in zip(layout.blocks, layout.slices, strict=True):
         if all(factor.levels is not None and not factor.contrasts for factor in block.factors):
             constant = np.zeros(blip.size)

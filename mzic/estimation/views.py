@@ -15,6 +15,7 @@ from mzic.errors import SpecError, listing
 from mzic.estimation.pipeline import solved_for
 from mzic.estimation.state import FitState, Influence, Solution
 from mzic.results.estimates import Addend, Estimates, Quantity
+from mzic.shards import Sharded
 
 
 def margins(estimates: Estimates, state: FitState) -> tuple[Estimates, Influence]:
@@ -26,13 +27,17 @@ def margins(estimates: Estimates, state: FitState) -> tuple[Estimates, Influence
         )
     if "outcome" in state.nuisances and isinstance(state.nuisances["outcome"].task.learner, Known):
         raise SpecError("margins() cannot be combined with Known outcome values: it must learn the chance of buying.")
-    buying = solved_for(state, evolve(state.sample, outcomes=(state.sample.outcomes > 0).astype(float)))
+    buying = solved_for(
+        state, state.sample.with_outcomes(state.sample.shards.view(lambda shard: 1.0 * (shard.outcomes > 0)))
+    )
     size = len(estimates.names)
     own, whole = (each.influence(state.clusters, state.options.variance) for each in (buying, state.solution))
     psi = np.r_[buying.root.psi, estimates.psi - buying.root.psi]
 
     # A category that is bought at every visit has a buying effect of exactly 0, not of 0 up to rounding.
-    exact = np.abs(np.hstack([own, whole - own])).max(axis=0) < 1e-8 * np.tile(np.abs(whole).max(axis=0), 2)
+    largest = own.gather(lambda a, b: np.abs(np.hstack([a, b - a, b])).max(axis=0, initial=0), whole)
+    parts, total = np.split(np.max(largest, axis=0), [2 * size])
+    exact = parts < 1e-8 * np.tile(total, 2)
     psi[exact & (np.abs(psi) < 1e-8)] = 0
 
     influence = partial(_margins_influence, buying, state.solution, exact)
@@ -65,8 +70,8 @@ def per_period(estimates: Estimates, state: FitState) -> tuple[Estimates, Influe
     """The log ratio per subject-period is x'psi + (v(L, a) - v(L, reference))'gamma."""
     _refuse_unless_plain_ratio(estimates, "per_period()")
     cox = _visit_model(state)
-    sample, treated = state.sample, cox.risk_set.layout.each_column(cox.risk_set.involves_treat)
-    layout = cox.risk_set.layout.only(cox.risk_set.involves_treat)
+    sample, treated = state.sample, cox.calendar.treated
+    layout = cox.calendar.layout.only(state.nuisances["visit"].task.sample.bound.holds_treat)
     kept = cox.free[treated]
     places: Ints = np.where(kept, len(estimates.names) + np.cumsum(kept) - 1, -1)
     places = np.tile(places, (len(estimates.categories), 1))
@@ -101,16 +106,16 @@ def per_period(estimates: Estimates, state: FitState) -> tuple[Estimates, Influe
 
 def _margins_influence(
     buying: Solution, whole: Solution, exact: Bools, clusters: Clusters, variance: Variance
-) -> Floats:
-    first = buying.influence(clusters, variance)
-    return np.where(exact, 0, np.hstack([first, whole.influence(clusters, variance) - first]))
+) -> Sharded[Floats]:
+    first, total = (each.influence(clusters, variance) for each in (buying, whole))
+    return first.view(lambda own, both: np.where(exact, 0, np.hstack([own, both - own])), total)
 
 
-def _period_influence(state: FitState, picked: Floats, clusters: Clusters, variance: Variance) -> Floats:
+def _period_influence(state: FitState, picked: Floats, clusters: Clusters, variance: Variance) -> Sharded[Floats]:
     """On psi, and on the `picked` coefficients of the visit model."""
-    cox, task = state.nuisances["visit"].fits[0]
-    of_visits = cox.influence(task, clusters.without_gaps() if variance.ordered else clusters, picked)
-    return np.hstack([state.solution.influence(clusters, variance), of_visits])
+    (cox, tasks), used = state.nuisances["visit"].fits[0], clusters.without_gaps() if variance.ordered else clusters
+    of_visits = used.total(tasks.view(cox.influence, used.members, picked))
+    return state.solution.influence(clusters, variance).view(lambda *both: np.hstack(both), of_visits)
 
 
 def _refuse_unless_plain_ratio(estimates: Estimates, view: str) -> None:
@@ -133,24 +138,25 @@ def _visit_model(state: FitState) -> CoxFit:
             f"{refusal} a treatment that the baseline rate absorbs. With one region, or the same treatment "
             "everywhere, its effect on visits cannot be told from that of time."
         )
-    layout, sample = cox.risk_set.layout, state.sample
-    treated = layout.each_column(cox.risk_set.involves_treat)
+    layout, treated, treatment = cox.calendar.layout, cox.calendar.treated, state.sample.treatment
     if not (treated & cox.free).any():
         raise SpecError(f"{refusal} a `visit ~` that has no estimable term in treat. Add treat to it.")
     # A visit model that is shared between fits has the variables of the first.
     bound = state.nuisances["visit"].task.sample.bound
-    variables = [(f.name, v) for f in cox.risk_set.layout.factors for v in f.variables]
+    variables = [(f.name, v) for f in layout.factors for v in f.variables]
     if indirect := [name for name, v in variables if bound.involves_treat(v) and bound.treat not in v.parts]:
         raise SpecError(f"{refusal} {listing(indirect)} in `visit ~`, which bypasses treat. Write it with treat.")
     in_treat = (f for f in layout.factors if any(map(bound.involves_treat, f.variables)))
     curved = [f.name for f in in_treat if f.knots or f.variables != (bound.treat,)]
-    low, high, reference = sample.assigned.min(), sample.assigned.max(), sample.treatment.arms[0]
+    low, high, reference = treatment.least, treatment.most, treatment.arms[0]
     if bound.kind.continuous and curved and not low <= reference <= high - 1:
         raise SpecError(
             f"{refusal} {listing(curved)} in `visit ~` and a reference of {reference:g}: it compares one unit "
             f"above that with it, and doses run from {low:g} to {high:g}. Set reference= in dose()."
         )
-    seen = cox.risk_set.visits.design.gram(np.ones(len(state.sample.visits))).diagonal() > 0
+    seen = (
+        state.nuisances["visit"].fits[0][1].sum(lambda own: own.features.design.squares(np.ones(len(own.features)))) > 0
+    )
     if (aliased := treated & ~cox.free & seen).any():
         raise SpecError(
             f"{refusal} aliased terms of `visit ~`: {listing(compress(layout.names, aliased))}. Remove them."

@@ -1,46 +1,35 @@
 """A design matrix kept in two parts, since most of its columns depend on region and period alone."""
 
-from collections.abc import Sequence
+from copy import copy
+from functools import cached_property
 
 import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
 
-from mzic.arrays import Bools, Floats, Ints, chunks, summing
+from mzic.arrays import Bools, Floats, Ints, chunks, summing, sums_by
+from mzic.matrices import Matrix, beside, gram_of, squares_of
+
+_IN_CACHE = 1 << 15
+"""So many numbers stay in the processor's cache between two steps."""
 
 
 @frozen(eq=False)
 class Design:
     """Row i is `calendar[cell[i]]` in the columns marked `on_calendar`, and `own[i]` in the others."""
 
-    calendar: Floats | sparse.csr_array
+    calendar: Matrix
     cell: Ints
     own: Floats
     on_calendar: Bools
     centre: Floats
-    """What was subtracted from each column."""
+    """What was subtracted from each column. That spares the cross-products of a column like `year` from rounding."""
 
     @classmethod
-    def of(cls, calendar: Floats, cell: Ints, own: Floats, on_calendar: Bools, *, centred: bool) -> "Design":
-        """Takes over the arrays. Centring spares the cross-products of a column like `year` from rounding."""
-        centre = np.zeros(len(on_calendar))
-        if centred:
-            means = np.bincount(cell, minlength=len(calendar)) @ calendar / len(cell)
-            centre[on_calendar] = np.where(((calendar == 0) | (calendar == 1)).all(axis=0), 0, means)
-            centre[~on_calendar] = np.ones(len(own)) @ own / len(own)
-            calendar -= centre[on_calendar]
-            own -= centre[~on_calendar]
-        mostly_zero = calendar.shape[1] > 100 and np.count_nonzero(calendar) < calendar.size / 10
-        return cls(sparse.csr_array(calendar) if mostly_zero else calendar, cell, own, on_calendar, centre)
-
-    @classmethod
-    def beside(cls, designs: Sequence["Design"]) -> "Design":
+    def beside(cls, *designs: "Design") -> "Design":
         """The columns of several designs of the same rows."""
-        calendars = [design.calendar for design in designs]
-        dense = all(isinstance(each, np.ndarray) for each in calendars)
-        calendar = np.hstack(calendars) if dense else sparse.hstack(list(map(sparse.csr_array, calendars)), "csr")
         parts = zip(*((design.own, design.on_calendar, design.centre) for design in designs), strict=True)
-        return cls(calendar, designs[0].cell, *map(np.hstack, parts))
+        return cls(beside([design.calendar for design in designs]), designs[0].cell, *map(np.hstack, parts))
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -60,48 +49,49 @@ class Design:
 
     def total(self, weights: Floats) -> Floats:
         """X'w."""
-        return self._join(self.calendar.T @ self._by_cell(weights), weights @ self.own)
+        return self._join(self._by_cell(weights) @ self.calendar, weights @ self.own)
 
     def squares(self, weights: Floats) -> Floats:
         """The diagonal of X' W X."""
-        return self._join((self.calendar * self.calendar).T @ self._by_cell(weights), weights @ self.own**2)
+        return self._join(squares_of(self.calendar, self._by_cell(weights)), squares_of(self.own, weights))
 
     def cross(self, columns: Floats, weights: Floats) -> Floats:
         """X' W Z, for dense columns Z."""
         own = np.zeros((self.own.shape[1], columns.shape[1]))
-        for rows in chunks(len(self)):
+        for rows in chunks(len(self), _IN_CACHE // max(sum(own.shape), 1) + 1):
             own += self.own[rows].T @ (columns[rows] * weights[rows, None])
-        by_cell = summing(self.cell, self.calendar.shape[0], weights) @ columns
-        return self._join(self.calendar.T @ by_cell, own)
+        adding = copy(self._adding)
+        adding.data = np.ascontiguousarray(weights, dtype=float)
+        return self._join(((adding @ columns).T @ self.calendar).T, own)
 
     def gram(self, weights: Floats) -> Floats:
         """X' W X."""
         result = np.empty((self.width, self.width))
         result[:, ~self.on_calendar] = own = self.cross(self.own, weights)
         result[~self.on_calendar] = own.T
-        shared = self.calendar.T @ (self.calendar * self._by_cell(weights)[:, None])
-        result[np.ix_(self.on_calendar, self.on_calendar)] = _dense(shared)
+        result[np.ix_(self.on_calendar, self.on_calendar)] = gram_of(self.calendar, self._by_cell(weights))
         return result
 
-    def sums(self, weights: Floats, groups: Ints, count: int) -> Floats:
-        """X'w within each group: one row per group."""
+    def sums(self, weights: Floats, groups: Ints, count: int, right: Floats) -> Floats:
+        """Within each group, the sum of the rows of W X times the matrix `right`."""
         of_cell = np.zeros(self.calendar.shape[0], dtype=np.int64)
         of_cell[self.cell] = groups
         if np.array_equal(of_cell[self.cell], groups):
             pairs = summing(of_cell, count, self._by_cell(weights))
         else:
             pairs = sparse.coo_array((weights, (groups, self.cell)), shape=(count, len(of_cell)))
-        shared = _dense(pairs @ self.calendar)
-        return self._join(shared.T, (summing(groups, count, weights) @ self.own).T).T
+        own = summing(groups, count, weights) @ self.own @ right[~self.on_calendar]
+        return np.asarray(own + pairs @ (self.calendar @ right[self.on_calendar]))
+
+    @cached_property
+    def _adding(self) -> sparse.csc_array:
+        """Adds rows up by cell. It is costly to make, and cheap to give other weights."""
+        return summing(self.cell, self.calendar.shape[0])
 
     def _by_cell(self, weights: Floats) -> Floats:
-        return np.asarray(np.bincount(self.cell, weights, self.calendar.shape[0]), dtype=float)
+        return sums_by(self.cell, weights, self.calendar.shape[0])
 
     def _join(self, shared: Floats, own: Floats) -> Floats:
         result = np.empty((self.width, *own.shape[1:]))
         result[self.on_calendar], result[~self.on_calendar] = shared, own
         return result
-
-
-def _dense(matrix: Floats | sparse.csr_array) -> Floats:
-    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())

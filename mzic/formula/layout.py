@@ -8,6 +8,7 @@ from math import prod
 import numpy as np
 import pandas as pd
 from attrs import evolve, frozen
+from scipy import sparse
 
 from mzic.arrays import CHUNK, Bools, Floats, Ints, chunks
 from mzic.formula.factors import Factor, crossed
@@ -15,10 +16,12 @@ from mzic.formula.spec import Statement
 from mzic.formula.syntax import Node, is_word
 from mzic.formula.terms import Term
 from mzic.formula.variables import Variable
+from mzic.matrices import Matrix, SplitMatrix
 
 MAX_COLUMNS = 5_000
 MAX_OWN_COLUMNS = 1_000
 """These are held for every visit, and the calendar's only for every cell."""
+MANY_LEVELS = 40
 
 Reader = Callable[[Variable, str], Floats]
 """Gives a variable's checked values at some rows, as one column. The text names it in errors."""
@@ -115,6 +118,20 @@ class Layout:
                 result[rows, place] = crossed(parts) if parts else 1
         return result
 
+    def split_matrix(self, read: Reader, count: int, keep: Callable[[Factor], bool] = lambda _: True) -> Matrix:
+        """As `matrix`, but the calendar's blocks are sparse if they have a factor with many levels."""
+
+        def is_sparse(block: Block) -> bool:
+            return block.on_calendar and any(f.levels is not None and f.width > MANY_LEVELS for f in block.factors)
+
+        if not (blocks := [_sparse_columns(block, read, count) for block in filter(is_sparse, self.blocks)]):
+            return self.matrix(read, count, keep)
+        dense, marks = (
+            self.only(lambda block: not is_sparse(block)).matrix(read, count, keep),
+            self.each_column(is_sparse),
+        )
+        return SplitMatrix(dense, sparse.hstack(blocks, "csr"), np.zeros(marks.sum()), marks)
+
     @cached_property
     def penalties(self) -> Floats:
         """One row per smoothing parameter: the diagonal of its penalty."""
@@ -126,6 +143,23 @@ class Layout:
                     parts = [penalty if each is smooth else np.ones(each.width) for each in block.factors]
                     rows[-1][place] = crossed([part[None] for part in parts])[0]
         return np.reshape(rows, (len(rows), self.width))
+
+
+def _sparse_columns(block: Block, read: Reader, count: int) -> sparse.csr_array:
+    """A categorical factor gives each row one entry, where any other gives all its columns."""
+    places, entries = np.zeros((count, 1), dtype=np.int64), np.ones((count, 1))
+    for factor in block.factors:
+        values = [read(variable, factor.name) for variable in factor.variables]
+        if factor.levels is None:
+            own, columns = np.arange(factor.width)[None], factor.columns(values)
+        else:
+            found = pd.Index(factor.levels[factor.contrasts :]).get_indexer(values[0])[:, None]
+            own, columns = np.maximum(found, 0), (found >= 0).astype(float)
+        places = (places[:, :, None] * factor.width + own[:, None, :]).reshape(count, -1)
+        entries = crossed([entries, columns])
+    return sparse.csr_array(
+        (entries.ravel(), places.ravel(), np.arange(count + 1) * places.shape[1]), (count, block.width)
+    )
 
 
 def restoring(layouts: Iterable[tuple[Layout, Ints]], size: int) -> Floats:

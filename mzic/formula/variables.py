@@ -4,6 +4,7 @@ A value is a float array with one row per row asked for, and one column, or one 
 involves `y`. A label is held as its position in `labels`. A missing value is NaN, and stays NaN.
 """
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from enum import Flag
 from functools import cached_property, reduce
@@ -47,6 +48,14 @@ class Variable:
     """The declared order of numbers, for when they are used as categories."""
     operands: tuple["Variable", ...] = ()
     """What it is computed from in the same period."""
+    token: bytes = field(init=False, factory=lambda: os.urandom(16), repr=False)
+    """Its identity, which a copy on another machine shares."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Variable) and self.token == other.token
+
+    def __hash__(self) -> int:
+        return hash(self.token)
 
     def compute(self, rows: Any) -> Floats:
         raise NotImplementedError

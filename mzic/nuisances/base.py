@@ -9,17 +9,20 @@ import numpy as np
 import pandas as pd
 from attrs import evolve, frozen
 
-from mzic.arrays import Bools, Floats, Ints
+from mzic.arrays import Bools, Floats
 from mzic.backends.cross_fitting import CrossFitted
 from mzic.backends.protocol import AnyTask, Fitted, Learner
-from mzic.engine.clusters import Clusters
-from mzic.engine.per_visit import PerVisit, PerVisitAt, Summand
+from mzic.engine.clusters import Clusters, Members
+from mzic.engine.equation import Equation, EquationAt
+from mzic.engine.per_visit import PerVisitAt
 from mzic.engine.scales import Scale
 from mzic.errors import EstimationError, MzicError, SpecError
+from mzic.formula.layout import Layout
 from mzic.nuisances.folds import deal_folds
-from mzic.sample.inputs import Inputs
+from mzic.sample.inputs import Inputs, conditioned_at, inputs_at, layout_at
+from mzic.sample.row_set import RowSet
 from mzic.sample.sample import Sample
-from mzic.sample.timeline import Rows
+from mzic.shards import Sharded
 
 DEFAULT_FOLDS = 5
 
@@ -36,16 +39,24 @@ class NuisanceTask:
     folds: int
     seed: int
 
-    def inputs(self, rows: Rows, fitted: Bools | None = None, category: int | None = None) -> Inputs:
-        inputs = Inputs.of(self.sample, self.role, rows, fitted, category)
-        return inputs.conditioned() if self.learner.reads_design else inputs
+    def inputs(self, where: RowSet, train: Sharded[Bools] | None = None, category: int = 0) -> Sharded[Inputs]:
+        """The formula at these rows, with its knots placed on those that it will `train` on."""
+        layout, designed = layout_at(self.sample, self.role, where, train, category), self.learner.reads_design
+        return inputs_at(conditioned_at(layout, where) if designed else layout, where, category, designed=designed)
 
-    def fitted(self, fit: Callable[[AnyTask], Fitted[AnyTask]], task: AnyTask) -> tuple[Fitted[AnyTask], Floats]:
+    @cached_property
+    def dealt(self) -> Sharded[Members] | None:
+        """Each row's fold, if there are folds."""
+        on_calendar = self.role == "treat" and self.sample.bound.regional
+        return deal_folds(self.sample, self.clusters, on_calendar, self.folds, self.seed) if self.folds > 1 else None
+
+    def fitted(
+        self, fit: Callable[[Sharded[AnyTask]], Fitted[AnyTask]], tasks: Sharded[AnyTask]
+    ) -> tuple[Fitted[AnyTask], Sharded[Floats]]:
         """The learner's fit, cross-fitted if need be, and its predictions."""
-        folds = self.folds > 1 and deal_folds(self.sample, self.clusters, task.features.rows, self.folds, self.seed)
-        fitted = CrossFitted.of(fit, task, *folds) if folds else fit(task)
-        predictions = fitted.predict(task)
-        if bad := int((~np.isfinite(predictions)).sum()):
+        fitted = fit(tasks) if self.folds == 1 else CrossFitted.of(fit, tasks, self.folds)
+        predictions = tasks.map(fitted.predict)
+        if bad := predictions.sum(lambda each: int((~np.isfinite(each)).sum())):
             raise EstimationError(
                 f"{bad:,} of its predictions are missing or infinite. Try another learner or settings."
             )
@@ -70,11 +81,9 @@ class NuisanceFit:
     """A nuisance after fitting. A subclass says how it is learned, where it enters U, and U's derivative in it."""
 
     task: NuisanceTask
-    fits: Sequence[tuple[Fitted[Any], Any]]
-    """Each of the learner's fits with its task: one, or one for each category."""
-    train: Bools
-    """The rows that they learned from."""
-    predictions: Floats
+    fits: Sequence[tuple[Fitted[Any], Sharded[Any]]]
+    """Each of the learner's fits with its tasks: one, or one for each category."""
+    predictions: Sharded[Floats]
     """Outputs by visits."""
     notes: tuple[str, ...]
 
@@ -86,48 +95,42 @@ class NuisanceFit:
     def learn(cls, task: NuisanceTask, tick: Callable[[], None] = lambda: None) -> Self:
         raise NotImplementedError
 
-    def enter(self, moments: PerVisit) -> PerVisit:
+    def enter(self, equation: Equation) -> Equation:
         """The equation with this nuisance in its place."""
         raise NotImplementedError
 
-    def at_root(self, root: PerVisitAt) -> Self:
+    def at_root(self, root: EquationAt) -> Self:
         """The nuisance as it is at the estimate, if it moves with psi."""
         return self
 
-    def derivative(self, summand: Summand) -> tuple[int, Floats]:
-        """Which of `fits` this part of U depends on, and its derivative in that fit's coefficients."""
+    def derivatives(self, root: EquationAt) -> list[Floats]:
+        """D = dU/dtheta for each of `fits`: coefficients by terms."""
         raise NotImplementedError
 
-    def derivatives(self, root: PerVisitAt) -> dict[int, Floats]:
-        """D = dU/dtheta for each of `fits`: coefficients by terms."""
-        totals: dict[int, Floats] = {}
-        for summand in root.summands() if self.task.learner.scored else ():
-            j, part = self.derivative(summand)
-            totals.setdefault(j, np.zeros((len(part), len(root.psi))))[:, summand.places] += part
-        return totals
+    def correction(self, clusters: Clusters, derivatives: list[Floats]) -> Sharded[Floats]:
+        """How far each cluster moved U through this nuisance, D' S^-1 s_g. It is added to U_g."""
+        fits, tasks = zip(*self.fits, strict=True)
 
-    def correct(self, scores: Floats, clusters: Clusters, derivatives: dict[int, Floats]) -> None:
-        """Add to each cluster's U_g how far that cluster moved U through this nuisance: D' S^-1 s_g."""
-        for j, derivative in derivatives.items():
-            (fit, task), terms = self.fits[j], derivative.any(axis=0)
-            scores[:, terms] += fit.influence(task, clusters, derivative[:, terms])
+        def moved(members: Members, *own: Any) -> Floats:
+            total = np.zeros((len(members), derivatives[0].shape[1]))
+            for fit, task, derivative in zip(fits, own, derivatives, strict=True):
+                terms = derivative.any(axis=0)
+                total[:, terms] += fit.influence(task, members, derivative[:, terms])
+            return total
 
-    def held_out_loss(self, root: PerVisitAt) -> float:
+        return clusters.total(clusters.members.view(moved, *tasks))
+
+    def held_out_loss(self, root: EquationAt) -> float:
         """The loss on clusters that it did not learn from. All learners of one sample get the same folds."""
         raise NotImplementedError
 
     def shown(self) -> Floats:
         """The predictions as a user sees them."""
-        return self.predictions.T.copy()
+        return np.hstack(list(self.predictions)).T
 
-    @property
-    def inputs(self) -> list[Inputs]:
-        return [task.features for _, task in self.fits]
-
-    @property
-    def places(self) -> Ints | slice:
-        """Each visit's place among the rows of `inputs`."""
-        return slice(None)
+    @cached_property
+    def layouts(self) -> list[Layout]:
+        return [tasks.first(lambda task: task.features.layout) for _, tasks in self.fits]
 
     @cached_property
     def table(self) -> pd.DataFrame | None:
@@ -137,3 +140,12 @@ class NuisanceFit:
     @property
     def _held_out(self) -> NuisanceTask:
         return evolve(self.task, folds=min(DEFAULT_FOLDS, self.task.clusters.count), seed=0)
+
+
+def over_summands(part: PerVisitAt, category: int | None, derivative: Callable[..., Floats], *given: Any) -> Floats:
+    """A shard's D, from a function that gives each summand's in the summand's own terms."""
+    found = [(summand.places, derivative(summand, *given)) for summand in part.summands(category)]
+    total = np.zeros((len(found[0][1]), len(part.psi)))
+    for places, each in found:
+        total[:, places] += each
+    return total

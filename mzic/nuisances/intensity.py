@@ -9,50 +9,54 @@ import pandas as pd
 from attrs import evolve, frozen
 
 from mzic.arrays import Floats
-from mzic.backends.protocol import VisitTask
-from mzic.engine.clusters import Clusters
-from mzic.engine.per_visit import PerVisit, PerVisitAt, Summand
-from mzic.nuisances.base import NuisanceFit, NuisanceTask
-from mzic.sample.risk import RiskSet
+from mzic.backends.protocol import Fitted, VisitTask
+from mzic.engine.equation import Equation, EquationAt
+from mzic.engine.per_visit import Summand
+from mzic.nuisances.base import NuisanceFit, NuisanceTask, over_summands
+from mzic.sample.clustering import subjects_of
+from mzic.sample.risk import RiskSet, risk_sets, visit_layout
 
 
 @frozen(eq=False)
 class Intensity(NuisanceFit):
     """It is learned from every subject-period at risk. Its predictions are log w, with a mean w of 1."""
 
-    risk: RiskSet
     role = "visit"
 
     @classmethod
     def learn(cls, task: NuisanceTask, tick: Callable[[], None] = lambda: None) -> Self:
-        risk = RiskSet.of(task.sample, conditioned=task.learner.reads_design)
-        own = VisitTask(risk, task.seed)
+        designed = task.learner.reads_design
+        risks = risk_sets(task.sample, visit_layout(task.sample, conditioned=designed), designed=designed)
         with task.blame():
-            fit, logs = task.fitted(task.learner.fit_visits, own)
-        risk.release()
-        logs = logs.T - logs.max()
+            prepared = risks.map(RiskSet.prepared) if designed else risks
+            fit, logs = task.fitted(task.learner.fit_visits, prepared.view(VisitTask, task.seed, task.dealt))
+        top = max(logs.gather(lambda each: each.max(initial=-np.inf)))
+        level = top + np.log(logs.sum(lambda each: np.exp(each - top).sum()) / len(task.sample.visits))
         tick()
-        notes, train = tuple(f"visit: {each}" for each in fit.notes), own.weights(risk.visits.rows) > 0
-        return cls(task, [(fit, own)], train, logs - np.log(np.exp(logs).mean()), notes, risk)
+        tasks, notes = risks.view(VisitTask, task.seed, task.dealt), tuple(f"visit: {each}" for each in fit.notes)
+        return cls(task, [(fit, tasks)], logs.map(lambda each: each.T - level), notes)
 
-    def enter(self, moments: PerVisit) -> PerVisit:
-        return evolve(moments, weights=moments.weights * self.shown())
+    def enter(self, equation: Equation) -> Equation:
+        return equation.changed(lambda part, log: evolve(part, weights=part.weights * np.exp(log[0])), self.predictions)
 
-    def derivative(self, summand: Summand) -> tuple[int, Floats]:
-        """The derivative of U in log w is U's own summand."""
-        fit, own = self.fits[0]
-        return 0, fit.derivative(own, 0, summand.columns, summand.weight * summand.residual * summand.error)
+    def derivatives(self, root: EquationAt) -> list[Floats]:
+        return [root.parts.sum(over_summands, None, _derivative, *self.fits[0])]
 
-    def held_out_loss(self, root: PerVisitAt) -> float:
-        fit, own = self.learn(self._held_out).fits[0]
-        return -float(np.average(fit.partial_log_likelihood(own), weights=own.weights(own.features.rows)))
+    def held_out_loss(self, root: EquationAt) -> float:
+        fit, tasks = self.learn(self._held_out).fits[0]
+        logs, shards = fit.partial_log_likelihood(tasks), self.task.sample.shards
+        total, weight = shards.sum(lambda shard, own: (shard.weights() @ own, shard.weights().sum()), logs)
+        return -float(total / weight)
 
     def shown(self) -> Floats:
-        return np.asarray(np.exp(self.predictions[0]))
+        return np.asarray(np.exp(super().shown()[:, 0]))
 
     @cached_property
     def table(self) -> pd.DataFrame | None:
         """A subject's visits are not independent, so errors are clustered by subject whatever the fit's clusters."""
-        (fit, own), sample = self.fits[0], self.task.sample
-        everyone = np.ones(len(sample.data.subjects), dtype=bool)
-        return fit.table(own, Clusters("subject", sample.spells.subject, False, (), everyone))
+        return self.fits[0][0].table(self.fits[0][1], subjects_of(self.task.sample))
+
+
+def _derivative(summand: Summand, fit: Fitted[VisitTask], own: VisitTask) -> Floats:
+    """The derivative of U in log w is U's own summand."""
+    return fit.derivative(own, 0, summand.columns, summand.weight * summand.residual * summand.error)

@@ -2,18 +2,23 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from attrs import evolve, frozen
 from scipy.special import xlogy
 
-from mzic.arrays import Floats
+from mzic.arrays import Bools, Floats
 from mzic.backends.protocol import Fitted, Task
-from mzic.engine.per_visit import PerVisit, PerVisitAt, Summand
+from mzic.engine.clusters import Members
+from mzic.engine.equation import Equation, EquationAt
+from mzic.engine.per_visit import PerVisitAt, Summand
 from mzic.errors import EstimationError, counted, listing
-from mzic.nuisances.base import NuisanceFit, NuisanceTask
+from mzic.nuisances.base import NuisanceFit, NuisanceTask, over_summands
+from mzic.sample.inputs import Inputs
+from mzic.sample.shard import Shard
+from mzic.shards import Sharded
 
 _CAP = 10
 """A predicted amount may be at most this many times the largest that was fitted."""
@@ -29,87 +34,102 @@ class OutcomeModel(NuisanceFit):
 
     @classmethod
     def learn(cls, task: NuisanceTask, tick: Callable[[], None] = lambda: None) -> Self:
-        sample, kind, weights = task.sample, task.scale.family, task.sample.weights(task.sample.visits)
-        train, inputs = sample.reference & (weights > 0), None
-        fits, predictions, caps = [], np.empty(sample.outcomes.shape), np.full(len(sample.outcomes), np.inf)
-        notes: dict[str, list[str]] = {}
-        for k, name in enumerate(sample.data.categories):
-            if inputs is None or inputs.layout.per_category:
+        sample, kind, seed, categories = task.sample, task.scale.family, task.seed, task.sample.data.categories
+
+        def task_of(inputs: Inputs, shard: Shard, train: Bools, folds: Members | None, k: int) -> Task:
+            return Task(inputs, shard.outcomes[k], kind, train, shard.weights(), seed, (categories[k],), folds)
+
+        train = sample.shards.map(lambda shard: shard.reference & (shard.weights() > 0))
+        per_category = any(factor.per_category for factor in sample.bound.factors["outcome"].values())
+        fits, predictions, caps, notes = [], [], np.full(len(categories), np.inf), dict[str, list[str]]()
+        for k, name in enumerate(categories):
+            if per_category or not k:
                 inputs = task.inputs(sample.visits, train, k)
-            own = Task(inputs, sample.outcomes[k], kind, train, weights, task.seed, (name,))
             with task.blame():
-                fit, values = task.fitted(task.learner.fit, own)
-                predictions[k], found = values[:, 0], list(fit.notes)
+                tasks = inputs.view(task_of, sample.shards, train, task.dealt, k)
+                (fit, values), drawn_in = task.fitted(task.learner.fit, tasks), []
                 if kind == "amount":
-                    caps[k] = _CAP * sample.outcomes[k].max(initial=0, where=train)
-                    found += _into_range(predictions[k], caps[k], name)
-            fits.append((fit, own))
-            for note in found:
+                    caps[k] = _CAP * max(tasks.gather(lambda own: own.response.max(initial=0, where=own.train)))
+                    drawn_in = _out_of_range(values, caps[k], name)
+            fits.append((fit, tasks))
+            predictions.append(values.view(np.clip, 0, caps[k]) if drawn_in else values)
+            for note in (*fit.notes, *drawn_in):
                 notes.setdefault(note, []).append(name)
             tick()
         merged = (f"outcome{f' ({listing(of)})' * (len(of) < len(fits))}: {note}" for note, of in notes.items())
-        return cls(task, fits, train, predictions, tuple(merged), caps)
+        return cls(task, fits, _stacked(predictions), tuple(merged), caps)
 
-    def enter(self, moments: PerVisit) -> PerVisit:
-        return evolve(moments, baseline=self._refit if self.task.sample.treatment.continuous else self.predictions)
+    def enter(self, equation: Equation) -> Equation:
+        if self.task.sample.treatment.continuous:
+            return evolve(equation, refit=self._following)
+        return equation.changed(lambda part, h: evolve(part, baseline=h), self.predictions)
 
-    def at_root(self, root: PerVisitAt) -> Self:
-        if not (found := cast(list[_Refit], root.refitted)):
-            return self
-        fits, predictions = [(each.fit, each.task) for each in found], np.array([each.predictions for each in found])
-        return evolve(self, fits=fits, predictions=predictions, caps=np.full(len(fits), np.inf))
+    def at_root(self, root: EquationAt) -> Self:
+        return self._refitted(root.parts) if self.task.sample.treatment.continuous else self
 
-    def derivative(self, summand: Summand) -> tuple[int, Floats]:
-        """U has H - h, so its derivative in h is -w x (A - pi). A prediction at its cap does not move."""
-        (fit, own), k = self.fits[summand.category], summand.category
-        weights = summand.weight * summand.residual * (self.predictions[k] < self.caps[k])
-        return k, -fit.derivative(own, 0, summand.columns, weights)
+    def derivatives(self, root: EquationAt) -> list[Floats]:
+        given = self.predictions, self.caps
+        return [root.parts.sum(over_summands, k, _derivative, *each, *given) for k, each in enumerate(self.fits)]
 
-    def held_out_loss(self, root: PerVisitAt) -> float:
+    def held_out_loss(self, root: EquationAt) -> float:
         """Of H: the Poisson deviance over the category's mean, or the squared error, averaged over categories."""
-        sample = evolve(self.task.sample, outcomes=np.array([root.blipped(k) for k in range(len(self.fits))]))
-        predicted = self.learn(evolve(self._held_out, sample=sample)).predictions[:, sample.reference]
-        seen = sample.outcomes[:, sample.reference]
-        losses = (seen - predicted) ** 2
-        if self.task.scale.family == "amount":
-            means = seen.mean(axis=1, keepdims=True)
-            predicted = np.maximum(predicted, 1e-6 * means)
-            losses = 2 * (xlogy(seen, seen / predicted) - seen + predicted) / means
-        return float(np.average(losses.mean(axis=0), weights=sample.weights(sample.visits)[sample.reference]))
+        count, amounts = len(self.fits), self.task.scale.family == "amount"
+        sample = self.task.sample.with_outcomes(root.parts.view(lambda p: np.array([*map(p.blipped, range(count))])))
+        means = sample.shards.sum(lambda shard: shard.outcomes @ shard.reference)[:, None] / sample.untreated.sum()
+
+        def sums(shard: Shard, predicted: Floats) -> tuple[float, float]:
+            seen, weights = shard.outcomes, shard.weights() * shard.reference
+            losses = (seen - predicted) ** 2
+            if amounts:
+                predicted = np.maximum(predicted, 1e-6 * means)
+                losses = 2 * (xlogy(seen, seen / predicted) - seen + predicted) / means
+            return float(losses.mean(axis=0) @ weights), weights.sum()
+
+        loss, weight = sample.shards.sum(sums, self.learn(evolve(self._held_out, sample=sample)).predictions)
+        return loss / weight
 
     @cached_property
     def table(self) -> pd.DataFrame | None:
-        tables = {own.names[0]: fit.table(own, self.task.clusters) for fit, own in self.fits}
-        named = [table.add_prefix(f"cat[{name}]:", axis=0) for name, table in tables.items() if table is not None]
-        return pd.concat(named) if len(named) == len(tables) else None
+        tables = zip(
+            self.task.sample.data.categories, (f.table(own, self.task.clusters) for f, own in self.fits), strict=True
+        )
+        named = [table.add_prefix(f"cat[{name}]:", axis=0) for name, table in tables if table is not None]
+        return pd.concat(named) if len(named) == len(self.fits) else None
 
-    def _refit(self, k: int, blipped: Floats) -> "_Refit":
-        own = evolve(self.fits[k][1], response=blipped)
-        return _Refit(self.fits[k][0].refit(own), own)
+    def _refitted(self, parts: Sharded[PerVisitAt]) -> Self:
+        """For a dose: the model fitted to H at one psi."""
+        fits = []
+        for k, (fit, tasks) in enumerate(self.fits):
+            tasks = tasks.view(lambda own, part, k: evolve(own, response=part.blipped(k)), parts, k)
+            fits.append((fit.refit(tasks), tasks))
+        predictions = _stacked([tasks.view(fit.predict) for fit, tasks in fits])
+        return evolve(self, fits=fits, predictions=predictions, caps=np.full(len(fits), np.inf))
+
+    def _following(self, parts: Sharded[PerVisitAt]) -> Sharded[PerVisitAt]:
+        def derivative(part: PerVisitAt, fit: Fitted[Task], own: Task, k: int) -> Floats:
+            return fit.derivative(own, 0, part.moments.blip.columns[k], part.moments.instrument[0])
+
+        model = self._refitted(parts)
+        absorbed = (own.view(f.leverage, parts.sum(derivative, f, own, k)) for k, (f, own) in enumerate(model.fits))
+        return parts.map(lambda part, h, *each: evolve(part, refitted=h, absorbed=each), model.predictions, *absorbed)
 
 
-@frozen(eq=False)
-class _Refit:
-    """For a dose: one category's model, fitted to H at one psi."""
-
-    fit: Fitted[Task]
-    task: Task
-
-    @cached_property
-    def predictions(self) -> Floats:
-        return self.fit.predict(self.task)[:, 0]
-
-    def leverage(self, columns: Floats, weights: Floats) -> Floats:
-        return self.fit.leverage(self.task, self.fit.derivative(self.task, 0, columns, weights))
+def _derivative(summand: Summand, fit: Fitted[Task], own: Task, predictions: Floats, caps: Floats) -> Floats:
+    """U has H - h, so its derivative in h is -w x (A - pi). A prediction at its cap does not move."""
+    moves = predictions[summand.category] < caps[summand.category]
+    return -fit.derivative(own, 0, summand.columns, summand.weight * summand.residual * moves)
 
 
-def _into_range(values: Floats, cap: float, category: str) -> list[str]:
-    """A linear learner's few negative means, and a log link's wild extrapolations, are drawn in."""
-    low, high = int((values < 0).sum()), int((values > cap).sum())
-    if low > len(values) / 5:
+def _stacked(predictions: list[Sharded[Floats]]) -> Sharded[Floats]:
+    return predictions[0].map(lambda *each: np.array([values[:, 0] for values in each]), *predictions[1:])
+
+
+def _out_of_range(values: Sharded[Floats], cap: float, category: str) -> list[str]:
+    """Notes on a linear learner's few negative means, and a log link's wild extrapolations. Both are drawn in."""
+    low, high, count = values.sum(lambda each: (int((each < 0).sum()), int((each > cap).sum()), len(each)))
+    if low > count / 5:
         raise EstimationError(
             f"it predicts a negative amount of {category} at {counted(low, 'visit')}. Use a Poisson loss or TwoPart."
         )
-    np.clip(values, 0, cap, out=values)
     notes = [f"Raised {counted(low, 'negative prediction')} to 0."] * bool(low)
     return notes + [f"Lowered {counted(high, 'prediction')} to {_CAP} times the largest amount fitted."] * bool(high)

@@ -6,70 +6,91 @@ from typing import Self
 import numpy as np
 from attrs import evolve, frozen
 
-from mzic.arrays import Bools, Floats, Ints, summing
-from mzic.backends.protocol import Task
-from mzic.engine.clusters import Clusters
-from mzic.engine.per_visit import PerVisit, PerVisitAt, Summand
+from mzic.arrays import Bools, Floats, summing
+from mzic.backends.protocol import Fitted, Task
+from mzic.engine.clusters import Clusters, Members
+from mzic.engine.equation import Equation, EquationAt
+from mzic.engine.per_visit import PerVisit, Summand
 from mzic.errors import EstimationError
-from mzic.nuisances.base import NuisanceFit, NuisanceTask
+from mzic.nuisances.base import NuisanceFit, NuisanceTask, over_summands
+from mzic.sample.inputs import Inputs
+from mzic.sample.shard import Assignments, Shard
+from mzic.shards import Sharded
 
 
 @frozen(eq=False)
 class Propensity(NuisanceFit):
     """It is learned where treatment is assigned: from the calendar's rows, or from subject-periods."""
 
-    expected: Floats
+    expected: Sharded[Floats]
     """The predicted treatment at each of those rows, by output."""
     role = "treat"
 
     @classmethod
-    def learn(cls, task: NuisanceTask, tick: Callable[[], None] = lambda: None, among: Bools | None = None) -> Self:
-        sample, treatment = task.sample, task.sample.treatment
-        rows, weights, place = sample.assignments
-        train = (weights > 0) & (True if among is None else among)
-        own = Task(task.inputs(rows), sample.assigned, treatment.family, train, weights, task.seed, treatment.outputs)
+    def learn(cls, task: NuisanceTask, tick: Callable[[], None] = lambda: None, among: Bools | bool = True) -> Self:
+        sample, treatment, seed = task.sample, task.sample.treatment, task.seed
+
+        def task_of(inputs: Inputs, own: Assignments, folds: Members | None) -> Task:
+            train = (own.weights > 0) & among
+            return Task(inputs, own.values, treatment.family, train, own.weights, seed, treatment.outputs, folds)
+
+        inputs = task.inputs(sample.assigned_rows)
         with task.blame():
-            fit, values = task.fitted(task.learner.fit, own)
-            if own.kind == "class" and (values.min() < 0 or values.sum(axis=1).max() > 1 + 1e-9):
+            tasks = inputs.view(task_of, sample.assignments, task.dealt)
+            fit, expected = task.fitted(task.learner.fit, tasks)
+            ends = np.array(expected.gather(lambda p: (p.min(initial=1), p.sum(axis=1).max(initial=0))))
+            if treatment.family == "class" and (ends[:, 0].min() < 0 or ends[:, 1].max() > 1 + 1e-9):
                 raise EstimationError(
-                    f"its probabilities run from {values.min():.3g} to {values.sum(axis=1).max():.3g}, outside 0 to 1. "
+                    f"its probabilities run from {ends[:, 0].min():.3g} to {ends[:, 1].max():.3g}, outside 0 to 1. "
                     "Use a classifier, or known values in that range."
                 )
         tick()
-        return cls(task, [(fit, own)], train, values[place].T, tuple(f"treat: {each}" for each in fit.notes), values)
+        at_visits = sample.shards.view(lambda shard, values: values[shard.assignment].T, expected)
+        return cls(task, [(fit, tasks)], at_visits, tuple(f"treat: {each}" for each in fit.notes), expected)
 
-    def enter(self, moments: PerVisit) -> PerVisit:
-        return evolve(moments, residual=moments.exposure - self.task.sample.treatment.exposure(self.predictions))
+    def enter(self, equation: Equation) -> Equation:
+        mean = self.task.sample.treatment.exposure
+        return equation.changed(lambda part, pi: evolve(part, residual=part.exposure - mean(pi)), self.predictions)
 
-    def derivative(self, summand: Summand) -> tuple[int, Floats]:
-        """U has A - pi, so its derivative in pi is -w x (H - h), added up over the visits of each assignment."""
-        (fit, own), rows = self.fits[0], len(self.expected)
-        by_assignment = summing(self.places, rows, summand.weight * summand.error) @ summand.columns
-        return 0, -fit.derivative(own, summand.exposure, by_assignment, np.ones(rows))
+    def derivatives(self, root: EquationAt) -> list[Floats]:
+        return [root.parts.sum(over_summands, None, _derivative, *self.fits[0], self.task.sample.shards)]
 
-    def held_out_loss(self, root: PerVisitAt) -> float:
-        sample = self.task.sample
-        losses = sample.treatment.loss(sample.observed, self.learn(self._held_out).expected.T)
-        return float(np.average(losses, weights=sample.assignments[1]))
+    def held_out_loss(self, root: EquationAt) -> float:
+        treatment = self.task.sample.treatment
+
+        def sums(own: Assignments, expected: Floats) -> tuple[float, float]:
+            return float(own.weights @ treatment.loss(treatment.observed(own.values), expected.T)), own.weights.sum()
+
+        loss, weight = self.task.sample.assignments.sum(sums, self.learn(self._held_out).expected)
+        return loss / weight
 
     def shown(self) -> Floats:
-        return super().shown() if len(self.predictions) > 1 else self.predictions[0].copy()
-
-    @property
-    def places(self) -> Ints:
-        return self.task.sample.assignments[2]
+        values = super().shown()
+        return values if values.shape[1] > 1 else values[:, 0]
 
 
-def pooled(moments: PerVisit) -> PerVisit:
+def _derivative(summand: Summand, fit: Fitted[Task], own: Task, shard: Shard) -> Floats:
+    """U has A - pi, so its derivative in pi is -w x (H - h), added up over the visits of each assignment."""
+    rows = len(own.response)
+    by_assignment = summing(shard.assignment, rows, summand.weight * summand.error) @ summand.columns
+    return -fit.derivative(own, summand.exposure, by_assignment, np.ones(rows))
+
+
+def pooled(equation: Equation) -> Equation:
     """The equation with the naive propensity, which is the mean exposure over all visits."""
-    mean = np.average(moments.exposure, axis=1, weights=moments.weights, keepdims=True)
-    return evolve(moments, residual=moments.exposure - mean)
+    total, weight = equation.parts.sum(lambda part: (part.exposure @ part.weights, part.weights.sum()))
+    return equation.changed(lambda part: evolve(part, residual=part.exposure - total[:, None] / weight))
 
 
-def correct_for_pooling(scores: Floats, clusters: Clusters, root: PerVisitAt) -> None:
-    """As `NuisanceFit.correct`, for that mean."""
-    moments = root.moments
-    shares = summing(clusters.of(moments.visits), len(clusters), moments.weights / moments.weights.sum())
-    moved = shares @ moments.residual.T
-    for each in root.summands():
-        scores[:, each.places] -= np.outer(moved[:, each.exposure], (each.weight * each.error) @ each.columns)
+def correction_for_pooling(clusters: Clusters, root: EquationAt) -> Sharded[Floats]:
+    """As `NuisanceFit.correction`, for that mean."""
+
+    def of_mean(each: Summand, exposures: int) -> Floats:
+        return -np.outer(np.arange(exposures) == each.exposure, (each.weight * each.error) @ each.columns)
+
+    def moved(part: PerVisit, members: Members) -> Floats:
+        return np.asarray(summing(members.of(part.visits), len(members), part.weights) @ part.residual.T @ derivative)
+
+    parts, exposures = root.equation.parts, len(root.equation.terms.places)
+    derivative = root.parts.sum(over_summands, None, of_mean, exposures) / parts.sum(lambda part: part.weights.sum())
+    return clusters.total(parts.view(moved, clusters.members))

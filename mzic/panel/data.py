@@ -7,6 +7,7 @@ from attrs import frozen
 
 from mzic.arrays import Bools, Floats, Ints
 from mzic.io.columns import Covariate, Values
+from mzic.shards import Sharded
 
 
 class Table(Protocol):
@@ -116,6 +117,13 @@ class Data:
     """They go into saved fits and reports, so they give row numbers and never a subject's id."""
     files: tuple[str, ...] = ()
     """The paths that the tables were read from. No output may overwrite them."""
+
+    whole: bool = True
+    """Whether the visits here are all that the panel has."""
+    first_subject: int = 0
+    """In a shard, the panel's position for its first subject. The shard's own positions start at 0."""
+    remote: "Sharded[Data] | None" = None
+    """The shards, if the visits are on a cluster and not here."""
 
     @property
     def personal_calendar(self) -> bool:

@@ -4,21 +4,23 @@ from collections.abc import Hashable, Mapping
 from functools import cached_property, lru_cache
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from mzic.arrays import Bools
 from mzic.engine.treatments import KINDS, Treatment
 from mzic.errors import SpecError
 from mzic.formula.binding import Binder
 from mzic.formula.factors import Factor, bind_factor
+from mzic.formula.layout import Block
 from mzic.formula.spec import Spec, parse
 from mzic.formula.syntax import HISTORY, NOWHERE, SMOOTHS, TREATMENTS, Call, Name, Node, is_word
 from mzic.formula.variables import Level, Named, Variable
 from mzic.panel.data import Data
-from mzic.sample.history import History, bind_history, earlier_columns
+from mzic.sample.history import History, Regional, bind_history, earlier_columns
 from mzic.sample.observed import Column, Key, Outcome, look_up
 from mzic.sample.shut import shut_cells
 from mzic.sample.timeline import Timeline
+from mzic.shards import Sharded
 
 
 @frozen(eq=False)
@@ -68,6 +70,9 @@ class BoundSpec:
         """Whether it reads this period's treatment, or the one thing that the treatment is defined from."""
         return any(_identity(part) in self._giveaways for part in variable.parts)
 
+    def holds_treat(self, block: Block) -> bool:
+        return any(self.involves_treat(variable) for factor in block.factors for variable in factor.variables)
+
     @cached_property
     def _giveaways(self) -> set[Hashable]:
         links = [self.treat]
@@ -108,6 +113,7 @@ class _PanelSource:
     """Looks a spec's names up in a panel."""
 
     data: Data
+    timelines: Sharded[Timeline]
     spec: Spec
     cells: Bools
     """Those in which the calendar's columns need a value."""
@@ -124,11 +130,16 @@ class _PanelSource:
         return self._columns[key]
 
     def history(self, call: Call, binder: Binder, within: str | None) -> Variable:
-        return bind_history(call, binder, within)
+        variable = bind_history(call, binder, within)
+        if isinstance(variable, Regional) and not self.timelines.first(lambda each: each.data.whole):
+            return evolve(variable, pooled=variable.by_cell(*self.timelines.sum(variable.sums)))
+        return variable
 
 
-def bind(spec: Spec, data: Data) -> BoundSpec:
-    binder = Binder(spec, _PanelSource(data, spec, np.zeros_like(data.listed)))
+def bind(spec: Spec, data: Data, timelines: Sharded[Timeline] | None = None) -> BoundSpec:
+    """`timelines` are those of the data's shards."""
+    timelines = timelines or Sharded.of(Timeline(data))
+    binder = Binder(spec, _PanelSource(data, timelines, spec, np.zeros_like(data.listed)))
     definition = spec.definitions.get("treat")
     try:
         treat = binder.variable(_name("treat"))
@@ -143,11 +154,11 @@ def bind(spec: Spec, data: Data) -> BoundSpec:
         kind = KINDS[call.function]
         if (option := call.option("reference")) is not None:
             reference = binder.value_of(treat, option, "treat")
-    shut, blank = shut_cells(treat, data), None
+    shut, blank = shut_cells(treat, data, timelines), None
     if shut.any():
-        values = Timeline(data).cells().read(treat)
+        values = timelines.first(lambda each: each.cells().read(treat))
         blank = float(kind.arms_among(treat.ordered(np.unique(values[np.isfinite(values)])), reference)[0])
-    binder = Binder(spec, _PanelSource(data, spec, data.listed & ~shut), blank)
+    binder = Binder(spec, _PanelSource(data, timelines, spec, data.listed & ~shut), blank)
     treat = binder.variable(_name("treat"))
     factors = {
         role: {

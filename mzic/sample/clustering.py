@@ -1,19 +1,21 @@
 """The clusters that `cluster=` names, in one way or two."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
-import pandas as pd
-from attrs import frozen
+from attrs import evolve, frozen
 
 from mzic.arrays import Floats, Ints
-from mzic.engine.clusters import Clusters
+from mzic.engine.clusters import Clusters, Members
 from mzic.errors import SpecError
 from mzic.formula.factors import label
 from mzic.formula.variables import Level, Variable
 from mzic.sample.observed import defined
 from mzic.sample.reading import finite
 from mzic.sample.sample import Sample
+from mzic.sample.shard import Shard
+from mzic.shards import Sharded, distinct
 
 
 @frozen(eq=False)
@@ -21,18 +23,26 @@ class Crossing:
     """The intersections of two clusterings, and the cluster of each that every intersection lies in."""
 
     clusters: Clusters
-    first: Ints
-    second: Ints
+    sides: Sharded[tuple[Ints, Ints]]
 
 
 def crossing(sample: Sample, first: Clusters, second: Clusters) -> Crossing:
     """Where one clustering is of subjects and the other of cells, a spell counts in the cell of its last period."""
-    by_cell = first.by_cell and second.by_cell
-    rows = sample.timeline.cells() if by_cell else sample.spells.lasts()
-    member, pairs = pd.factorize(first.of(rows) * len(second) + second.of(rows))
-    occupied = np.bincount(member, sample.weighted if by_cell else sample.weights(rows)) > 0
-    clusters = Clusters(f"{first.name} and {second.name}", member, by_cell, (), occupied)
-    return Crossing(clusters, *np.divmod(pairs, len(second)))
+
+    def pairs(shard: Shard, one: Members, other: Members) -> Ints:
+        rows = shard.spells.lasts()
+        return one.of(rows) * len(other) + other.of(rows)
+
+    name = f"{first.name} and {second.name}"
+    if first.by_cell and second.by_cell:
+        one, other = first.members.only, second.members.only
+        found, member = np.unique(one.member * len(other) + other.member, return_inverse=True)
+        members = Members(member, True, (), np.bincount(member, sample.weighted) > 0)
+        return Crossing(Clusters(name, Sharded.of(members)), Sharded.of(np.divmod(found, len(other))))
+    values = sample.shards.map(pairs, first.members, second.members)
+    clusters, keys = _of_spells(sample, name, values, nested=first.nested or second.nested)
+    sizes = second.members if clusters.nested else second.listed
+    return Crossing(clusters, keys.view(lambda found, other: np.divmod(found, len(other)), sizes))
 
 
 @frozen(eq=False)
@@ -63,33 +73,77 @@ def clusters_of(sample: Sample, name: str | None) -> Clusters:
     """By default periods for a regional treatment, and subjects for one that each has their own of."""
     if name is None:
         name = "subject" if not sample.bound.regional else "time" if sample.timeline.periods > 1 else "region"
-    variable = sample.bound.named("cluster", name)
-    if variable.level is Level.ROW and sample.data.records is None:
-        raise SpecError(f'cluster={name!r} must be "time", "region", "subject", or a calendar or subject column.')
+    if name not in sample.clusters:
+        means_subject = name in ("subject", sample.data.keys["subject"]) and name not in sample.bound.spec.definitions
+        plain = means_subject and sample.at_risk.max() > 1
+        sample.clusters[name] = subjects_of(sample, name) if plain else _named(sample, name)
+    clusters: Clusters = sample.clusters[name]
+    return clusters
 
-    cells = sample.timeline.cells()
-    by_cell = np.full(len(cells), np.nan)
-    if Level.SPELL not in variable.level:
-        usable = (defined(variable, cells)[:, 0] & sample.bound.open) | (sample.at_risk > 0)
-        by_cell[usable] = finite(variable, cells[usable], name)[:, 0]
-        return _of_cells(sample, name, variable, by_cell)
 
-    # A subject's column that is the same throughout each region, or each cell, holds the calendar's rows too.
-    rows = sample.spells.firsts()
-    values = finite(variable, rows, name)[:, 0]
-    for groups, periods in ((rows.region, sample.timeline.periods), (rows.cell, 1)):
-        of_group = np.full(len(cells) // periods, np.nan)
-        of_group[groups] = values
-        if (of_group[groups] == values).all() and (periods > 1 or sample.spells.size == len(sample.spells)):
-            return _of_cells(sample, name, variable, of_group.repeat(periods))
-    distinct, member = np.unique(values, return_inverse=True)
-    labels = tuple(label(variable, value) for value in distinct)
-    return Clusters(name, member, False, labels, np.bincount(member, sample.weights(rows)) > 0)
+def subjects_of(sample: Sample, name: str = "subject") -> Clusters:
+    def members(shard: Shard) -> Members:
+        spells = shard.spells
+        present = np.bincount(spells.subject, minlength=len(spells.timeline.data.subjects)) > 0
+        member = (np.cumsum(present) - 1)[spells.subject]
+        occupied = np.bincount(member, spells.weights) > 0
+        return Members(member, False, spells.timeline.data.subjects[present], occupied)
+
+    return Clusters(name, sample.shards.map(members), nested=True)
 
 
 def runs_of(sample: Sample, length: int, first: int = 0) -> Clusters:
     """Runs of `length` periods, one of which begins in period `first`."""
     return _of_cells(sample, "run", Variable(), np.floor((sample.timeline.cells().period - first) / length))
+
+
+def _named(sample: Sample, name: str) -> Clusters:
+    variable, cells = sample.bound.named("cluster", name), sample.timeline.cells()
+    if variable.level is Level.ROW and sample.data.records is None:
+        raise SpecError(f'cluster={name!r} must be "time", "region", "subject", or a calendar or subject column.')
+    if Level.SPELL not in variable.level:
+        usable = (defined(variable, cells)[:, 0] & sample.bound.open) | (sample.at_risk > 0)
+        by_cell = np.full(len(cells), np.nan)
+        by_cell[usable] = finite(variable, cells[usable], name)[:, 0]
+        return _of_cells(sample, name, variable, by_cell)
+
+    # A subject's column that is the same throughout each region, or each cell, holds the calendar's rows too.
+    values = sample.shards.map(lambda shard: finite(variable, shard.spells.firsts(), name)[:, 0])
+    for periods in [sample.timeline.periods, *[1] * (sample.spells[0] == sample.spells[1])]:
+        found = np.hstack(sample.shards.gather(_by_group, values, periods))
+        of_group = np.full(len(cells) // periods, np.nan)
+        of_group[found[0].astype(int)] = found[1]
+        if (of_group[found[0].astype(int)] == found[1]).all():
+            return _of_cells(sample, name, variable, of_group.repeat(periods))
+    return _of_spells(sample, name, values, lambda found: tuple(label(variable, each) for each in found))[0]
+
+
+def _by_group(shard: Shard, values: Floats, periods: int) -> Floats:
+    """The groups of so many cells that the spells lie in, and each one's value: NaN if it has several."""
+    groups, first, member = np.unique(shard.spells.firsts().cell // periods, return_index=True, return_inverse=True)
+    return np.array([groups, np.where(np.bincount(member, values != values[first][member]), np.nan, values[first])])
+
+
+def _of_spells(
+    sample: Sample,
+    name: str,
+    values: Sharded[Any],
+    labels: Callable[[Floats], Sequence[str]] = lambda _: (),
+    *,
+    nested: bool = False,
+) -> tuple[Clusters, Sharded[Any]]:
+    """A cluster for each distinct value that the spells have; and those values."""
+
+    def members(shard: Shard, own: Floats, keys: Floats) -> Members:
+        member = np.searchsorted(keys, own)
+        return Members(member, False, (), np.bincount(member, shard.spells.weights, len(keys)) > 0)
+
+    keys = values.map(np.unique) if nested else Sharded.of(distinct(values))
+    found = sample.shards.map(members, values, keys)
+    if not nested:
+        shared = {"labels": labels(keys.only), "occupied": found.sum(lambda each: each.occupied)}
+        found = found.view(lambda each: evolve(each, **shared))
+    return Clusters(name, found, nested, many=nested), keys
 
 
 def _of_cells(sample: Sample, name: str, variable: Variable, by_cell: Floats) -> Clusters:
@@ -113,4 +167,5 @@ def _of_cells(sample: Sample, name: str, variable: Variable, by_cell: Floats) ->
     else:
         labels = [label(variable, value) for value in values[order]]
     labels += map(str, sample.data.regions[others])
-    return Clusters(name, member, True, tuple(labels), np.bincount(member, sample.weighted) > 0, bool(in_time))
+    members = Members(member, True, tuple(labels), np.bincount(member, sample.weighted) > 0)
+    return Clusters(name, Sharded.of(members), in_time=bool(in_time))

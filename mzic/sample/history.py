@@ -146,36 +146,38 @@ class Regional(History):
 
     span: int
     rate: bool
+    pooled: tuple[Floats, Bools] | None = None
+    """`by_cell` for the whole panel, which no shard could work out by itself."""
 
     @property
     def defined_by(self) -> Level:
         return Level.CALENDAR
 
     def look_back(self, rows: Rows) -> tuple[Floats, Bools]:
-        kept = rows.timeline.kept
-        if self not in kept:
-            kept[self] = self._by_cell(rows.timeline)
-        values, known = kept[self]
+        timeline = rows.timeline
+        if self not in timeline.kept:
+            timeline.kept[self] = self.by_cell(*self.sums(timeline)) if timeline.data.whole else self.pooled
+        values, known = timeline.kept[self]
         return values[rows.cell], known[rows.cell] & (rows.period[:, None] >= 0)
 
-    def _by_cell(self, timeline: Timeline) -> tuple[Floats, Bools]:
-        visits, regions, periods = timeline.visits(), len(timeline.data.regions), timeline.periods
+    def sums(self, timeline: Timeline) -> tuple[Floats, Floats]:
+        """The numerator and the denominator, by region and period, from `span` periods before the calendar."""
+        visits, regions, length = timeline.visits(), len(timeline.data.regions), self.span + timeline.periods
         # Before the calendar nobody is known to be at risk, so only a mean reaches back there.
-        lead = 0 if self.rate else min(self.span, -min(int(visits.period.min()), 0))
-        counts = defined(self.of, visits) & (visits.period[:, None] >= -lead)
-        places = visits.region * (lead + periods) + np.maximum(visits.period + lead, 0)
-        adding = summing(places, regions * (lead + periods))
-        totals = adding @ np.where(counts, visits.read(self.of), 0)
-        sizes: Any = Spells.of(timeline, ()).at_risk()[:, None] if self.rate else adding @ counts.astype(float)
+        counts = defined(self.of, visits) & (visits.period[:, None] >= (0 if self.rate else -self.span))
+        adding = summing(visits.region * length + np.maximum(visits.period + self.span, 0), regions * length)
+        totals = (adding @ np.where(counts, visits.read(self.of), 0)).reshape(regions, length, -1)
+        if not self.rate:
+            return totals, (adding @ counts.astype(float)).reshape(regions, length, -1)
+        at_risk = Spells.of(timeline, ()).at_risk().reshape(regions, -1, 1)
+        return totals, np.pad(at_risk.astype(float), ((0, 0), (self.span, 0), (0, 0)))
 
+    def by_cell(self, totals: Floats, sizes: Floats) -> tuple[Floats, Bools]:
         def windows(values: Floats) -> Floats:
-            running = np.pad(values.reshape(regions, lead + periods, -1).cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
-            ends = lead + np.arange(periods)
-            in_window = running[:, ends] - running[:, np.maximum(ends - self.span, 0)]
-            return np.asarray(in_window).reshape(regions * periods, -1)
+            running = np.pad(values.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+            return np.asarray(running[:, self.span : -1] - running[:, : -1 - self.span]).reshape(-1, values.shape[2])
 
-        sizes = windows(sizes.astype(float))
-        return windows(totals) / np.maximum(sizes, 1), sizes > 0
+        return windows(totals) / np.maximum(windows(sizes), 1), windows(sizes) > 0
 
 
 def earlier_columns(variable: Variable) -> Iterator[Column]:

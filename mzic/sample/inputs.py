@@ -1,10 +1,10 @@
-"""One formula at the rows that it models."""
+"""One formula at the rows that it models. Its levels, knots and centres are learned once, from all the shards."""
 
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 
 from mzic.arrays import Bools, Floats
 from mzic.formula.conditioning import conditioned
@@ -12,9 +12,12 @@ from mzic.formula.design import Design
 from mzic.formula.factors import Factor
 from mzic.formula.layout import Layout, lay_out
 from mzic.formula.variables import Variable
+from mzic.matrices import centred
 from mzic.sample.reading import finite, reader
+from mzic.sample.row_set import RowSet
 from mzic.sample.sample import Sample
 from mzic.sample.timeline import Rows
+from mzic.shards import Sharded, distinct
 
 _SAMPLE = 4096
 
@@ -26,26 +29,8 @@ class Inputs:
     layout: Layout
     rows: Rows
     category: int = 0
-
-    @classmethod
-    def of(
-        cls, sample: Sample, role: str, rows: Rows, fitted: Bools | None = None, category: int | None = None
-    ) -> "Inputs":
-        """Levels come from all the rows, and knots from those that will be `fitted`."""
-
-        def values_of(factor: Factor, variable: Variable) -> Floats:
-            where = rows[fitted] if factor.knots and fitted is not None else rows
-            if factor.on_calendar:
-                where = rows.timeline.cells(np.flatnonzero(np.bincount(where.cell)))
-            values = finite(variable, where, factor.name)
-            return values[:, category] if variable.per_category and category is not None else values.ravel()
-
-        return cls(learn_layout(sample, role, values_of), rows, category or 0)
-
-    def conditioned(self) -> "Inputs":
-        """The same span of columns, reparametrised if need be so that rounding cannot spoil their cross-products."""
-        some = self.rows[:: len(self.rows) // _SAMPLE + 1]
-        return evolve(self, layout=conditioned(self.layout, reader(some)))
+    prepared: Design | None = None
+    """These rows of a design that was made for all the shards."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -58,18 +43,64 @@ class Inputs:
 
     @cached_property
     def design(self) -> Design:
-        cells, place = self.rows.cells
-        return Design.of(
-            Inputs(self.layout.only(lambda block: block.on_calendar), cells).matrix(),
-            place,
-            evolve(self, layout=self.layout.only(lambda block: not block.on_calendar)).matrix(),
-            self.layout.each_column(lambda block: block.on_calendar),
-            centred=bool(self.layout.constant.any()),
-        )
+        if self.prepared is not None:
+            return self.prepared
+        return designs_at(self.layout, RowSet.of(Sharded.of(self.rows), self.rows.timeline), self.category).only
+
+
+def inputs_at(layout: Layout, where: RowSet, category: int = 0, *, designed: bool = True) -> Sharded[Inputs]:
+    designs = designs_at(layout, where, category) if designed else None
+    return where.rows.view(lambda rows, design: Inputs(layout, rows, category, design), designs)
+
+
+def designs_at(layout: Layout, where: RowSet, category: int = 0) -> Sharded[Design]:
+    """If the formula has an intercept, the columns are centred."""
+    shared, own = layout.only(lambda block: block.on_calendar), layout.only(lambda block: not block.on_calendar)
+    on_calendar, centre = layout.each_column(lambda block: block.on_calendar), np.zeros(layout.width)
+    calendar = shared.split_matrix(reader(where.cells, category), len(where.cells))
+    parts = where.rows.map(lambda rows: (Inputs(own, rows, category).matrix(), np.zeros(own.width)))
+    if layout.constant.any():
+        calendar, centre[on_calendar] = centred(calendar, where.counts.astype(float))
+        centre[~on_calendar] = parts.sum(lambda each: np.ones(len(each[0])) @ each[0]) / len(where)
+    columns = parts.map(_recentred, centre[~on_calendar])
+    return where.place.view(lambda place, own: Design(calendar, place, own, on_calendar, centre), columns)
+
+
+def _recentred(part: tuple[Floats, Floats], centre: Floats) -> Floats:
+    """`part` is columns, and what has been taken from them. This works in place, and doing it twice does no harm."""
+    columns, taken = part
+    if (centre != taken).any():
+        columns -= centre - taken
+        taken[:] = centre
+    return columns
+
+
+def layout_at(
+    sample: Sample, role: str, where: RowSet, fitted: Sharded[Bools] | None = None, category: int | None = None
+) -> Layout:
+    """Levels come from all the rows, and knots from those that will be `fitted`."""
+
+    def values_of(factor: Factor, variable: Variable) -> Floats:
+        def read(rows: Rows, marks: Bools | None) -> Floats:
+            values = finite(variable, rows if marks is None else rows[marks], factor.name)
+            return values[:, category] if variable.per_category and category is not None else values.ravel()
+
+        marks = fitted if factor.knots else None
+        if factor.on_calendar:
+            return read(where.cells, None if marks is None else where.by_cell(marks) > 0)
+        return distinct(where.rows.view(read, marks))
+
+    return learn_layout(sample, role, values_of)
+
+
+def conditioned_at(layout: Layout, where: RowSet) -> Layout:
+    """The same span of columns, reparametrised if need be so that rounding cannot spoil their cross-products."""
+    some = where.thinned(_SAMPLE)
+    return conditioned(layout, lambda *what: np.concatenate(some.gather(lambda rows: reader(rows)(*what))))
 
 
 def learn_layout(sample: Sample, role: str, values_of: Callable[[Factor, Variable], Floats]) -> Layout:
-    """A formula's layout, with levels and knots taken from a sample of each variable's values."""
+    """A formula's layout, with levels and knots taken from each variable's values."""
     factors = {
         node: factor.learn([values_of(factor, v) for v in factor.variables], penalised=role in ("treat", "outcome"))
         if factor.knots or factor.categorical

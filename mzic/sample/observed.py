@@ -104,7 +104,8 @@ class Key(Observed):
         return (rows.period[:, None] >= 0) | (self.key != "period" or self.labels is None)
 
     def compute(self, rows: Rows) -> Floats:
-        return np.asarray(self.first + self.step * getattr(rows, self.key)[:, None], dtype=float)
+        first = self.first + rows.timeline.data.first_subject * (self.key == "subject")
+        return np.asarray(first + self.step * getattr(rows, self.key)[:, None], dtype=float)
 
 
 @frozen(eq=False, kw_only=True)

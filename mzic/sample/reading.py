@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mzic.arrays import Floats, Ints
+from mzic.arrays import Bools, Floats
 from mzic.errors import DataError, counted
 from mzic.formula.factors import Factor, label
 from mzic.formula.layout import Reader
@@ -32,8 +32,9 @@ def finite(variable: Variable, rows: Rows, title: str) -> Floats:
         if column.home == "calendar":
             column.require_complete(data, data.listed)
     title = variable.name if isinstance(variable, Named) else title
+    some = "at least " * (not data.whole and rows.subjects is not None) + counted(len(bad), "row")
     raise DataError(
-        f"{title} is infinite or undefined in {counted(len(bad), 'row')}, first for {bad.describe(0)}. "
+        f"{title} is infinite or undefined in {some}, first for {bad.describe(0)}. "
         "Look for a log of 0, a root of a negative number or a division by 0; log1p() or where() can avoid them."
     )
 
@@ -42,10 +43,17 @@ def reader(rows: Rows, category: int = 0) -> Reader:
     return lambda variable, title: finite(variable, rows, title)[:, category if variable.per_category else 0]
 
 
-def level_groups(factors: Sequence[Factor], rows: Rows, category: int = 0) -> tuple[list[str], Ints]:
-    """The combinations of some categorical factors' levels that these rows have, in words, and each row's."""
+Levels = set[tuple[float, ...]]
+"""Combinations of the levels of some categorical factors."""
+
+
+def levels_among(factors: Sequence[Factor], rows: Rows, marks: Sequence[Bools], category: int = 0) -> list[Levels]:
+    """For each way of marking the rows, the levels that the marked ones have."""
     values = np.column_stack([reader(rows, category)(factor.variables[0], factor.name) for factor in factors])
     levels, member = np.unique(values, axis=0, return_inverse=True)
-    pairs = (zip(factors, row, strict=True) for row in levels)
-    names = [":".join(f"{f.name}[{label(f.variables[0], v)}]" for f, v in each) for each in pairs]
-    return names, member.ravel()
+    return [set(map(tuple, levels[np.unique(member.ravel()[marked])].tolist())) for marked in marks]
+
+
+def level_names(factors: Sequence[Factor], levels: Levels) -> list[str]:
+    pairs = (zip(factors, row, strict=True) for row in sorted(levels))
+    return [":".join(f"{f.name}[{label(f.variables[0], v)}]" for f, v in each) for each in pairs]

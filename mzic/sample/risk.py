@@ -6,153 +6,147 @@ Otherwise the subject-periods go by in batches.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
-from typing import Any
+from functools import partial
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, frozen
 
-from mzic.arrays import CHUNK, Bools, Floats, Ints, chunks
-from mzic.backends.protocol import Piece
+from mzic.arrays import Bools, Floats, Ints, summing
+from mzic.backends.protocol import Piece, RiskCalendar
 from mzic.formula.factors import Factor
-from mzic.formula.layout import Block, Layout
+from mzic.formula.layout import Layout
 from mzic.formula.variables import Level, Variable
-from mzic.sample.inputs import Inputs, learn_layout
+from mzic.matrices import Matrix, SplitMatrix
+from mzic.sample.inputs import Inputs, conditioned_at, inputs_at, learn_layout
 from mzic.sample.reading import finite, reader
 from mzic.sample.sample import Sample
+from mzic.sample.shard import Shard
 from mzic.sample.timeline import Rows
+from mzic.shards import Sharded, distinct
 
 _KEPT = 1 << 23
-"""Pieces are kept between passes if they hold no more numbers than this."""
+"""Batches of subject-periods are kept between passes if they hold no more numbers than this."""
+_FOR_MEANS = 1 << 14
 
 
 @frozen(eq=False)
 class RiskSet:
-    """The columns of `visit ~` for everyone at risk. Learners see it as `AtRisk`."""
+    """The columns of `visit ~` for a shard's subjects at risk. Learners see it as `AtRisk`."""
 
-    sample: Sample
-    layout: Layout
-    _between_passes: dict[str, Any] = field(factory=dict, init=False)
-
-    @classmethod
-    def of(cls, sample: Sample, *, conditioned: bool = True) -> "RiskSet":
-        def values_of(factor: Factor, variable: Variable) -> Floats:
-            if factor.on_calendar:
-                return finite(variable, sample.timeline.cells(np.flatnonzero(sample.at_risk)), factor.name).ravel()
-            if variable.level is Level.SPELL:
-                return finite(variable, sample.spells.firsts(), factor.name).ravel()
-            seen = np.empty(0)
-            for rows in sample.subject_periods():
-                seen = np.union1d(seen, finite(variable, rows, factor.name))
-                if len(seen) > 1 << 16:
-                    seen = seen[np.linspace(0, len(seen) - 1, 1 << 15).astype(int)]
-            return seen
-
-        layout = learn_layout(sample, "visit", values_of)
-        if conditioned:
-            layout = Inputs(layout, sample.visits).conditioned().layout
-        return cls(sample, layout.only(lambda block: bool(block.factors)))
-
-    @cached_property
-    def visits(self) -> Inputs:
-        return Inputs(self.layout, self.sample.visits)
-
-    @property
-    def at_risk(self) -> Ints:
-        return self.sample.at_risk
-
-    @property
-    def periods(self) -> int:
-        return self.sample.timeline.periods
+    shard: Shard
+    visits: Inputs
+    calendar: RiskCalendar
+    means: Floats
+    """Own factors are centred near these, so that a column like `year` cannot overflow."""
+    multipliers: Floats
+    """Of the own factors, in each class of cells if `by_spell`, and otherwise in each cell."""
+    by_spell: bool
+    kept: list[Piece] | None = None
 
     @property
     def spell_weights(self) -> Floats | None:
-        return self.sample.spells.weights
-
-    @property
-    def treated_by_time_alone(self) -> bool:
-        return self.sample.unshared[0] < 1e-10
-
-    def involves_treat(self, block: Block) -> bool:
-        return any(self.sample.bound.involves_treat(v) for factor in block.factors for v in factor.variables)
+        return self.shard.spells.weights
 
     def batches(self) -> Iterator[tuple[Inputs, Bools]]:
         """Every subject-period at risk, and whether it was a visit."""
-        visits = self.sample.visits
-        visit_period = np.full(len(self.sample.spells), -1)
-        visit_period[visits.spell] = visits.period
-        for rows in self.sample.subject_periods():
-            yield Inputs(self.layout, rows), visit_period[rows.spell] == rows.period
+        visit_period = np.full(len(self.shard.spells), -1)
+        visit_period[self.shard.visits.spell] = self.shard.visits.period
+        for rows in self.shard.subject_periods():
+            yield Inputs(self.calendar.layout, rows), visit_period[rows.spell] == rows.period
 
-    @cached_property
-    def is_own(self) -> Bools:
-        return self.layout.each_column(lambda block: not block.on_calendar)
-
-    @property
-    def calendar(self) -> Floats:
-        """Cells by columns, with own factors at their means."""
-        result = self._calendar_factors.copy()
-        result[:, self.is_own] *= self._means
-        return result
-
-    @property
-    def classes(self) -> Bools:
-        """For each class of cells, which cells are in it."""
-        return self._grouping[0]
+    def prepared(self) -> "RiskSet":
+        """With its pieces kept for many passes, unless they would take too much memory."""
+        size = self.calendar.at_risk.sum() * (self.calendar.is_own.sum() + 2)
+        return evolve(self, kept=list(self.pieces())) if self.by_spell or size <= _KEPT else self
 
     def pieces(self) -> Iterator[Piece]:
-        rows = len(self.sample.spells) * len(self.classes) if self._grouping[1] is not None else self.sample.spells.size
-        if rows * (self.is_own.sum() + 2) <= _KEPT and "pieces" not in self._between_passes:
-            self._between_passes["pieces"] = list(self._pieces())
-        return iter(self._between_passes.get("pieces") or self._pieces())
-
-    def release(self) -> None:
-        """Free what is kept between passes. A later pass makes it again."""
-        self._between_passes.clear()
-
-    def _pieces(self) -> Iterator[Piece]:
-        multipliers = self._grouping[1]
-        if multipliers is None:
-            by_cell = self._calendar_factors[:, self.is_own]
-            for rows in self.sample.subject_periods():
+        if self.kept is not None:
+            yield from self.kept
+        elif self.by_spell:
+            own, (first, stop) = self._own(self.shard.spells.firsts()), self.shard.spells.cell_range()
+            yield from (Piece(slice(None), first, stop, own, each, j) for j, each in enumerate(self.multipliers))
+        else:
+            for rows in self.shard.subject_periods():
                 assert rows.spell is not None
-                yield Piece(rows.spell, rows.cell, None, (self._own(rows) - self._means) * by_cell[rows.cell], 0)
-            return
-        if "spells" not in self._between_passes:
-            own = self._own(self.sample.spells.firsts())
-            own -= self._means
-            self._between_passes["spells"] = *self.sample.spells.cell_range(), own
-        first, stop, own = self._between_passes["spells"]
-        for spells in chunks(len(own), max(CHUNK, len(self.sample.at_risk))):
-            for number, multiplier in enumerate(multipliers):
-                yield Piece(spells, first[spells], stop[spells], own[spells] * multiplier, number)
-
-    @cached_property
-    def _grouping(self) -> tuple[Bools, Floats | None]:
-        """The classes of cells, and each one's multipliers of the own factors; None if spells will not do."""
-        inside, spells = self.sample.at_risk > 0, self.sample.spells
-        if all(factor.level is not Level.ROW for factor in self.layout.factors):
-            multipliers, member = np.unique(self._calendar_factors[inside][:, self.is_own], axis=0, return_inverse=True)
-            if len(multipliers) * len(spells) < spells.size:
-                classes = np.zeros((len(multipliers), len(inside)), dtype=bool)
-                classes[member.ravel(), np.flatnonzero(inside)] = True
-                return classes, multipliers
-        return inside[None], None
-
-    @cached_property
-    def _calendar_factors(self) -> Floats:
-        inside = np.flatnonzero(self.sample.at_risk)
-        result = np.zeros((len(self.sample.at_risk), self.layout.width))
-        read = reader(self.sample.timeline.cells(inside))
-        result[inside] = self.layout.matrix(read, len(inside), lambda factor: factor.on_calendar)
-        return result
+                own = self._own(rows) * self.multipliers[rows.cell]
+                yield Piece(rows.spell, rows.cell, None, own, np.ones(own.shape[1]), 0)
 
     def _own(self, rows: Rows) -> Floats:
-        layout = self.layout.only(lambda block: not block.on_calendar)
-        return layout.matrix(reader(rows), len(rows), lambda factor: not factor.on_calendar)
+        own = _own_factors(rows, self.calendar.layout)
+        return np.subtract(own, self.means, out=own)
 
-    @cached_property
-    def _means(self) -> Floats:
-        """Own factors are centred, near their means, so that a column like `year` cannot overflow."""
-        visits = self.sample.visits
-        return np.asarray(self._own(visits[:: len(visits) // CHUNK + 1]).mean(axis=0))
+
+def visit_layout(sample: Sample, *, conditioned: bool = True) -> Layout:
+    """Without the intercept, which the baseline rate takes the place of."""
+
+    def values_of(factor: Factor, variable: Variable) -> Floats:
+        if factor.on_calendar:
+            return finite(variable, sample.timeline.cells(np.flatnonzero(sample.at_risk)), factor.name).ravel()
+        return distinct(sample.shards.view(_values_at_risk, variable, factor.name))
+
+    layout = learn_layout(sample, "visit", values_of)
+    return (conditioned_at(layout, sample.visits) if conditioned else layout).only(lambda block: bool(block.factors))
+
+
+def risk_sets(sample: Sample, layout: Layout, *, designed: bool) -> Sharded[RiskSet]:
+    inside, periods, (spells, size) = sample.at_risk > 0, sample.timeline.periods, sample.spells
+    is_own, own = layout.each_column(lambda block: not block.on_calendar), layout.only(lambda b: not b.on_calendar)
+    some = sample.visits.thinned(_FOR_MEANS)
+    means = some.sum(lambda rows: _own_factors(rows, layout).sum(axis=0)) / some.sum(len)
+
+    # A cell in which nobody is at risk never counts, and borrows the values of one that does.
+    read, nearest = reader(sample.timeline.cells(np.flatnonzero(inside))), np.maximum(np.cumsum(inside) - 1, 0)
+    on_calendar = (lambda *what: read(*what)[nearest]), len(inside), (lambda factor: factor.on_calendar)
+    multipliers, classes, by_spell = own.matrix(*on_calendar), inside[None], False
+    if all(factor.level is not Level.ROW for factor in layout.factors):
+        kinds, member = _distinct_rows(multipliers)
+        if by_spell := len(kinds) * spells < size:
+            multipliers, classes = kinds, inside & (member == np.arange(len(kinds))[:, None])
+
+    scaling = np.ones(layout.width)
+    scaling[is_own] = means
+    columns, origin = _from_period_means(layout.split_matrix(*on_calendar), scaling, sample.at_risk, periods)
+    treated = layout.each_column(sample.bound.holds_treat)
+    calendar = RiskCalendar(
+        layout, sample.at_risk, columns, origin, is_own, classes, treated, sample.unshared[0] < 1e-10
+    )
+    made = partial(RiskSet, calendar=calendar, means=means, multipliers=multipliers, by_spell=by_spell)
+    return sample.shards.view(made, inputs_at(layout, sample.visits, designed=designed))
+
+
+def _distinct_rows(matrix: Floats) -> tuple[Floats, Ints]:
+    """Quicker than numpy's, which sorts rows as records."""
+    member = np.zeros(len(matrix), dtype=np.int64)
+    first = member[:1]
+    for column in matrix.T:
+        values, codes = np.unique(column, return_inverse=True)
+        _, first, member = np.unique(member * len(values) + codes, return_index=True, return_inverse=True)
+    return matrix[first], member
+
+
+def _from_period_means(columns: Matrix, scaling: Floats, at_risk: Ints, periods: int) -> tuple[Matrix, Floats]:
+    """The columns times `scaling`, less their means in each period; and those means. Indicators stay as they are."""
+    is_dense = ~columns.is_sparse if isinstance(columns, SplitMatrix) else np.ones(len(scaling), dtype=bool)
+    dense = (columns.dense if isinstance(columns, SplitMatrix) else columns) * scaling[is_dense]
+    period, origin = np.arange(len(at_risk)) % periods, np.zeros((periods, len(scaling)))
+    shares = at_risk / np.maximum(np.bincount(period, at_risk), 1)[period]
+    origin[:, is_dense] = means = summing(period, periods, shares) @ dense
+    dense -= means[period]
+    return evolve(columns, dense=dense) if isinstance(columns, SplitMatrix) else dense, origin
+
+
+def _own_factors(rows: Rows, layout: Layout) -> Floats:
+    own = layout.only(lambda block: not block.on_calendar)
+    return own.matrix(reader(rows), len(rows), lambda factor: not factor.on_calendar)
+
+
+def _values_at_risk(shard: Shard, variable: Variable, title: str) -> Floats:
+    """For a variable that changes in every period, they are thinned once there are very many."""
+    if variable.level is Level.SPELL:
+        return finite(variable, shard.spells.firsts(), title).ravel()
+    seen = np.empty(0)
+    for rows in shard.subject_periods():
+        seen = np.union1d(seen, finite(variable, rows, title))
+        if len(seen) > 1 << 16:
+            seen = seen[np.linspace(0, len(seen) - 1, 1 << 15).astype(int)]
+    return seen

@@ -1,173 +1,114 @@
 """The subject-periods and visits of a panel that a spec can use."""
 
-from collections.abc import Hashable, Iterator
-from functools import cached_property, partial
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, field, frozen
 
-from mzic.arrays import Bools, Floats, Ints
+from mzic.arrays import Bools, Floats, Ints, sums_by
 from mzic.engine.treatments import Treatment
 from mzic.errors import DataError, counted, listing
-from mzic.formula.factors import label
 from mzic.formula.spec import Spec
 from mzic.formula.variables import Level
 from mzic.panel.data import Data
+from mzic.panel.splitting import part_of, shards_of
+from mzic.sample.assignment import assigned
 from mzic.sample.bound import BoundSpec, bind
 from mzic.sample.history import History
-from mzic.sample.reading import finite
-from mzic.sample.spells import Spells
-from mzic.sample.timeline import Rows, Timeline
-from mzic.sample.treatment_values import check_treatment
+from mzic.sample.row_set import RowSet
+from mzic.sample.shard import Assignments, Exclusions, Shard, known, with_history
+from mzic.sample.timeline import Timeline
+from mzic.shards import Pool, Sharded
 
 
 @frozen(eq=False)
 class Sample:
-    """The analysis sample: who is at risk when, their visits, and the treatment that they got."""
+    """The analysis sample: who is at risk when, their visits, and the treatment that they got.
+
+    All that grows with the number of subjects is in `shards`. The rest is what they have in common, or their sums.
+    """
 
     bound: BoundSpec
-    spells: Spells
+    timeline: Timeline
+    """For reading the calendar."""
+    shards: Sharded[Shard]
     at_risk: Ints
-    """The number of subjects in each cell. Where it is 0, spells that cross the cell do not count."""
-    visits: Rows
-    outcomes: Floats
-    """Categories by visits."""
+    """The number of subjects in each cell."""
+    weighted: Bools
+    """The cells in which someone with a weight above 0 is at risk."""
+    visits: RowSet
+    treatment: Treatment
+    assignments: Sharded[Assignments]
+    """A regional treatment's are in one part."""
     notes: tuple[str, ...]
     key: Hashable
-    """Equal for two samples that have the same data, spells, visits and definitions."""
+    """Equal for two samples that have the same data, shards, spells, visits and definitions."""
+    clusters: dict[str, Any] = field(factory=dict)
+    """Those that `clusters_of` has made, by name."""
 
     @classmethod
-    def of(cls, spec: Spec, data: Data) -> "Sample":
-        bound, timeline = bind(spec, data), Timeline(data)
-        windows = frozenset(each.window for each in bound.history() if each.window is not None)
-        everything = Spells.of(timeline, windows)
-        spells, cells, undefined = _with_history(everything, bound.history(), bound.open)
+    def of(cls, spec: Spec, data: Data, pool: Pool | None = None) -> "Sample":
+        """Without a pool, in one shard."""
+        timelines = shards_of(data, pool).map(Timeline)
+        bound, alone = bind(spec, data, timelines), timelines.count == 1 and data.whole
+        timeline = timelines.only if alone else Timeline(part_of(data, slice(0, 0), ({}, {})))
+        history, (cells, causes) = bound.history(), _cells_with_history(bound, timeline)
+        found = timelines.map(with_history, history, bound.open, cells)
+        at_risk, before = found.sum(lambda each: (each[0].at_risk() * cells, each[1]))
+        shards = found.map(lambda each: Shard.of(each[0], at_risk))
+        visits = RowSet.of(shards.view(lambda shard: shard.visits), timeline)
+        undefined = [each for each in history if each in causes | before.causes]
+        notes = _notes(bound, undefined, before, int(at_risk.sum()), len(visits))
 
-        at_risk, stop = spells.at_risk() * cells, spells.cell_range()[1]
-        ends = spells.lasts()
-        place = np.minimum(ends.visits_before, len(data.visitor) - 1)
-        seen = (data.visitor[place] == ends.subject) & (data.visited[place] == ends.period) & cells[stop - 1]
-        place = place[seen]
+        weighted = at_risk > 0 if data.weights is None else (at_risk > 0) & (shards.sum(_weight_by_cell) > 0)
+        treatment, assignments, shards = assigned(bound, timeline, shards, weighted | (at_risk == 0))
+        windows = frozenset(each.window for each in history if each.window is not None)
+        key = data, shards.count, frozenset(spec.definitions.values()), windows, frozenset(h.call for h in undefined)
+        return cls(bound, timeline, shards, at_risk, weighted, visits, treatment, assignments, notes, key)
 
-        causes = listing(each.call for each in undefined)
-        if not len(place):
-            cause = f"with earlier history for {causes}. Give a default=" if undefined else "in the calendar's window"
-            raise DataError(f"there is no visit {cause}, or check the dates of the visits and the calendar.")
-        notes, size = [], everything.size
-        if shut := int((data.listed & ~bound.open).sum()):
-            size = int(everything.at_risk() @ bound.open)
-            notes.append(
-                f"The treatment is blank in {counted(shut, 'region-period')} without a visit. They count as shut: "
-                "they are left out, and history gives them the reference treatment."
-            )
-        if undefined:
-            notes.append(
-                f"Left out {counted(size - int(at_risk.sum()), 'subject-period')} with "
-                f"{counted(int((data.visited >= 0).sum()) - len(place), 'visit')}, having no history for "
-                f"{causes}. A default= keeps them."
-            )
-        outcomes = np.empty((len(data.categories), len(place)))
-        for category, row in enumerate(outcomes):
-            row[:] = data.outcomes[:, category][place]
-        key = data, frozenset(spec.definitions.values()), windows, frozenset(each.call for each in undefined)
-        return cls(bound, spells, at_risk, ends[seen], outcomes, tuple(notes), key)
-
-    @property
-    def timeline(self) -> Timeline:
-        return self.spells.timeline
+    def with_outcomes(self, outcomes: Sharded[Floats]) -> "Sample":
+        return evolve(self, shards=self.shards.map(lambda shard, own: evolve(shard, outcomes=own), outcomes))
 
     @property
     def data(self) -> Data:
-        return self.timeline.data
+        return self.bound.data
 
     @property
     def always_visits(self) -> bool:
         return bool(len(self.visits) == self.at_risk.sum())
 
-    def subject_periods(self) -> Iterator[Rows]:
-        """Every subject-period at risk, in batches."""
-        batches = (rows[self.at_risk[rows.cell] > 0] for rows in self.spells.subject_periods())
-        return (rows for rows in batches if len(rows))
-
-    def weights(self, rows: Rows) -> Floats:
-        """The user's weights. The calendar's rows have none: a region's treatment is one draw."""
-        if self.spells.weights is None or rows.spell is None:
-            return np.broadcast_to(1.0, len(rows))
-        return self.spells.weights[rows.spell]
+    @cached_property
+    def spells(self) -> tuple[int, int]:
+        """How many there are, and how many subject-periods they span."""
+        return self.shards.sum(lambda shard: (len(shard.spells), shard.spells.size))
 
     @cached_property
-    def weighted(self) -> Bools:
-        """The cells in which someone with a weight above 0 is at risk."""
-        if self.spells.weights is None:
-            return self.at_risk > 0
-        weights = np.bincount(self.spells.cell_range()[0], self.spells.weights, len(self.at_risk))
-        return (self.at_risk > 0) & (weights > 0)
+    def assigned_rows(self) -> RowSet:
+        return RowSet.of(self.assignments.view(lambda each: each.rows), self.timeline)
 
     @cached_property
-    def assignments(self) -> tuple[Rows, Floats, Ints]:
-        """The rows at which treatment is assigned, their weights, and each visit's place among them."""
-        assert self.visits.spell is not None
-        if self.bound.regional:
-            known = _known(self.bound.history("treat"), self.timeline.cells()) & self.bound.open
-            rows = self.timeline.cells(np.flatnonzero(known))
-            weights = self.weights(rows)
-            if self.spells.weights is not None:
-                weights = weights * (self.weighted | (self.at_risk == 0))[rows.cell]
-            return rows, weights, (np.cumsum(known) - 1)[self.visits.cell]
-        if self.spells.size == len(self.spells):
-            return self.spells.firsts(), self.weights(self.spells.firsts()), self.visits.spell
-        if not any(Level.CALENDAR in variable.level for variable in self.bound.variables("treat")):
-            before = np.r_[0, np.cumsum(self.at_risk > 0)]
-            first, stop = self.spells.cell_range()
-            return self.spells.firsts(), (before[stop] - before[first]).astype(float), self.visits.spell
-        spell, period = np.hstack([np.array([each.spell, each.period]) for each in self.subject_periods()])
-        rows = Rows(self.timeline, self.spells.subject[spell], period, spell=spell)
-        return rows, self.weights(rows), np.searchsorted(spell, self.visits.spell, side="right") - 1
+    def mean_assigned(self) -> float:
+        return float(self.assignments.sum(lambda each: each.values.sum()) / len(self.assigned_rows))
 
     @cached_property
-    def treatment(self) -> Treatment:
-        bound, values = self.bound, self.bound.treat.ordered(np.unique(self._assigned))
-        check_treatment(bound, values, self.assignments[0], self._assigned)
-        arms = bound.kind.arms_among(values, bound.reference)
-        mean = np.average(self._assigned[self.assignments[2]], weights=self.weights(self.visits))
-        return bound.kind(arms, tuple(label(bound.treat, each) for each in arms), float(mean))
+    def untreated(self) -> Floats:
+        """In each cell that has visits, the number that the outcome model learns from."""
+        return self.visits.by_cell(self.shards.view(lambda shard: shard.reference))
 
-    @cached_property
-    def assigned(self) -> Floats:
-        """The treatment at each of `assignments`: a dose, or a position among the arms."""
-        return self.treatment.coded(self._assigned)
-
-    @property
-    def observed(self) -> Floats:
-        """`assigned` as the propensity predicts it: exposures by rows."""
-        return self.treatment.observed(self.assigned)
-
-    @cached_property
-    def received(self) -> Floats:
-        """`assigned`, at each visit."""
-        return self.assigned[self.assignments[2]]
-
-    @cached_property
-    def reference(self) -> Bools:
-        """The visits that the outcome model learns from."""
-        return self.treatment.reference(self.received)
-
-    @cached_property
-    def _assigned(self) -> Floats:
-        return finite(self.bound.treat, self.assignments[0], "treat")[:, 0]
+    def total_by_cell(self, assignments: Sharded[Assignments]) -> Floats:
+        """In each cell, the sum of these assignments' values over the subjects at risk."""
+        if not self.bound.regional:
+            return self.shards.sum(_total_by_cell, assignments)
+        return sums_by(assignments.only.rows.cell, assignments.only.values, len(self.at_risk)) * self.at_risk
 
     @cached_property
     def unshared(self) -> tuple[float, float]:
         """The treatment's variance among subjects within periods, and within cells, each as a share of the total."""
-        rows, values = self.assignments[0], self.assigned - self.assigned.mean()
-        cells = len(self.at_risk)
-        if rows.spell is None:
-            sums = [np.bincount(rows.cell, values**power, cells) * self.at_risk for power in (1, 2)]
-        else:
-            first, stop = self.spells.cell_range() if len(rows) == len(self.spells) else (rows.cell, rows.cell + 1)
-            changes = (np.bincount(first, v, cells + 1) - np.bincount(stop, v, cells + 1) for v in (values, values**2))
-            sums = [np.cumsum(change)[:-1] * (self.at_risk > 0) for change in changes]
-        moments = np.array([self.at_risk, *sums]).reshape(3, -1, self.timeline.periods)
+        mean = self.mean_assigned
+        powers = (self.assignments.view(lambda own, p: evolve(own, values=(own.values - mean) ** p), p) for p in (1, 2))
+        moments = np.array([self.at_risk, *map(self.total_by_cell, powers)]).reshape(3, -1, self.timeline.periods)
 
         def variance(within: Floats) -> float:
             count, total, squares = within.reshape(3, -1)
@@ -177,29 +118,40 @@ class Sample:
         return variance(moments.sum(axis=1)) / overall, variance(moments) / overall
 
 
-def _known(history: list[History], rows: Rows) -> Bools:
-    known = np.ones(len(rows), dtype=bool)
-    for each in history:
-        known &= each.defined(rows).all(axis=1)
-    return known
+def _cells_with_history(bound: BoundSpec, timeline: Timeline) -> tuple[Bools, set[History]]:
+    """The cells at which every history function of the calendar has a value, and those that left any out."""
+    cells, causes = bound.open, set()
+    for each in bound.history():
+        if each.default is None and each.defined_by is Level.CALENDAR:
+            if ((kept := cells & known([each], timeline.cells())) != cells).any():
+                causes.add(each)
+            cells = kept
+    return cells, causes
 
 
-def _with_history(spells: Spells, history: list[History], cells: Bools) -> tuple[Spells, Bools, list[History]]:
-    """The spells and cells at which every history function has a value, and those that left any out."""
-    timeline = spells.timeline
-    cells, undefined = cells.copy(), []
-    for each in history:
-        if each.default is not None or not len(spells):
-            continue
-        before = spells.size, cells.sum()
-        if each.defined_by is Level.CALENDAR:
-            cells &= _known([each], timeline.cells())
-        elif each.defined_by is Level.SPELL:
-            spells = spells[_known([each], spells.firsts())]
-        else:
-            spells = spells.where(partial(_known, [each]))
-        if before != (spells.size, cells.sum()):
-            undefined.append(each)
-    first, stop = spells.cell_range()
-    usable = np.r_[0, np.cumsum(cells)]
-    return spells[usable[stop] > usable[first]], cells, undefined
+def _notes(bound: BoundSpec, undefined: list[History], before: Exclusions, size: int, visits: int) -> tuple[str, ...]:
+    causes, notes = listing(each.call for each in undefined), []
+    if not visits:
+        cause = f"with earlier history for {causes}. Give a default=" if undefined else "in the calendar's window"
+        raise DataError(f"there is no visit {cause}, or check the dates of the visits and the calendar.")
+    if shut := int((bound.data.listed & ~bound.open).sum()):
+        notes.append(
+            f"The treatment is blank in {counted(shut, 'region-period')} without a visit. They count as shut: "
+            "they are left out, and history gives them the reference treatment."
+        )
+    if undefined:
+        notes.append(
+            f"Left out {counted(before.subject_periods - size, 'subject-period')} with "
+            f"{counted(before.visits - visits, 'visit')}, having no history for {causes}. A default= keeps them."
+        )
+    return tuple(notes)
+
+
+def _weight_by_cell(shard: Shard) -> Floats:
+    return sums_by(shard.spells.cell_range()[0], shard.spells.weights, len(shard.at_risk))
+
+
+def _total_by_cell(shard: Shard, own: Assignments) -> Floats:
+    ends = shard.spells.cell_range() if len(own.rows) == len(shard.spells) else (own.rows.cell, own.rows.cell + 1)
+    begun, ended = (np.bincount(each, own.values, len(shard.at_risk) + 1) for each in ends)
+    return np.asarray(np.cumsum(begun - ended)[:-1] * (shard.at_risk > 0), dtype=float)

@@ -8,12 +8,13 @@ from mzic.panel.data import Data
 from mzic.sample.observed import Column
 from mzic.sample.spells import Spells
 from mzic.sample.timeline import Timeline
+from mzic.shards import Sharded
 
 MANY_VISITS = 10
 """Where this many are expected, seeing none by chance is rarer than 1 in 20,000."""
 
 
-def shut_cells(treat: Variable, data: Data) -> Bools:
+def shut_cells(treat: Variable, data: Data, timelines: Sharded[Timeline]) -> Bools:
     """The cells of a regional calendar with a blank treatment, if they have no visit though many are expected."""
     blank = np.zeros_like(data.listed)
     if treat.level is Level.CALENDAR and data.records is None and not data.personal_calendar:
@@ -22,10 +23,15 @@ def shut_cells(treat: Variable, data: Data) -> Bools:
                 blank |= leaf.blank(data)
     if not blank.any() or blank.all():
         return np.zeros_like(blank)
-    timeline = Timeline(data)
-    visits = np.bincount(timeline.visits().cell[data.visited >= 0], minlength=len(blank))
-    expected = expected_visits(visits, Spells.of(timeline, ()).at_risk(), ~blank, timeline.periods)
+    visits, at_risk = timelines.sum(_by_cell)
+    expected = expected_visits(visits, at_risk, ~blank, len(data.periods))
     return blank & (not visits[blank].any() and expected[blank].sum() >= MANY_VISITS)
+
+
+def _by_cell(timeline: Timeline) -> tuple[Ints, Ints]:
+    """The visits, and the subjects at risk."""
+    at_risk = Spells.of(timeline, ()).at_risk()
+    return np.bincount(timeline.visits().cell[timeline.data.visited >= 0], minlength=len(at_risk)), at_risk
 
 
 def expected_visits(visits: Ints, at_risk: Ints, usual: Bools, periods: int) -> Floats:

@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 from attrs import evolve, field, frozen
-from scipy import sparse
 
 from mzic.arrays import Bools, Floats, Ints
-from mzic.formula.design import Design
 from mzic.formula.variables import Named, Variable
 from mzic.panel.data import Data
 
@@ -106,18 +104,6 @@ class Rows:
     def visits_before(self) -> Ints:
         return self.timeline.visits_before(self.subject, self.period)
 
-    @cached_property
-    def cells(self) -> tuple["Rows", Ints]:
-        """The cells that these rows lie in, and each row's place among them."""
-        used = np.bincount(self.cell) > 0
-        return self.timeline.cells(np.flatnonzero(used)), (np.cumsum(used) - 1)[self.cell]
-
-    def design(self, columns: Floats | sparse.csr_array, *, by_cell: bool = False) -> Design:
-        """From columns that have a value for each row, or for each of `cells`."""
-        (cells, place), marks = self.cells, np.full(columns.shape[1], by_cell)
-        shared, own = (columns, np.empty((len(self), 0))) if by_cell else (np.empty((len(cells), 0)), columns)
-        return Design(shared, place, own, marks, np.zeros(len(marks)))
-
     def earlier(self, periods: int) -> "Rows":
         return Rows(self.timeline, self.subjects, self.period - periods, self.regions)
 
@@ -135,6 +121,14 @@ class Rows:
             # Parts are remembered only while the whole is computed: they can be as long as the visit log.
             if outermost:
                 self._read.clear()
+
+    def read_once(self, variable: Variable) -> Floats:
+        """As `read`, but the timeline keeps nothing of it."""
+        before = set(self.timeline.kept)
+        values = self.read(variable)
+        for key in self.timeline.kept.keys() - before:
+            del self.timeline.kept[key]
+        return values
 
     def when(self, position: int) -> str:
         return str(self.timeline.data.periods[self.period[position]]).removesuffix(" 00:00:00")

@@ -6,8 +6,8 @@ from attrs import evolve
 from mzic.arrays import Floats
 from mzic.errors import SpecError
 from mzic.estimation.blip_design import blip_design
-from mzic.sample.inputs import Inputs
-from mzic.sample.risk import RiskSet
+from mzic.sample.inputs import Inputs, layout_at
+from mzic.sample.risk import visit_layout
 from mzic.sample.sample import Sample
 from mzic.validation.invention import Recipe
 from mzic.validation.shapes import REACH, shape_of, varied
@@ -30,15 +30,15 @@ def designed(noise: Sample, pilot: Sample, recipe: Recipe, multiplies: bool) -> 
 
 
 def _true_model(noise: Sample, pilot: Sample, recipe: Recipe, multiplies: bool) -> TrueModel:
-    unit = float(noise.outcomes[noise.outcomes > 0].mean())
-    never_zero, size = np.asarray(noise.outcomes.min(axis=1) > 0), 1.0 if multiplies else unit
+    unit = float(noise.shards.only.outcomes[noise.shards.only.outcomes > 0].mean())
+    never_zero, size = np.asarray(noise.shards.only.outcomes.min(axis=1) > 0), 1.0 if multiplies else unit
     visit, level = _visit(pilot, recipe) if "visit" in pilot.bound.spec.formulas else (None, 0.0)
     # With a dose, the chance of buying would not be logistic once the dose is averaged out.
     on_buying = multiplies and not never_zero.any() and not pilot.bound.kind.continuous
     return TrueModel(
         treat=_treat(noise, pilot, recipe.seed),
-        dose_noise=0.7 * float(noise.assigned.std()),
-        dose_centre=float(pilot.received.mean()),
+        dose_noise=0.7 * float(noise.assignments.only.values.std()),
+        dose_centre=float(pilot.shards.only.received.mean()),
         visit=visit,
         baseline=np.full(pilot.timeline.periods, level),
         outcome=_outcome(pilot, recipe.seed, unit, never_zero.astype(float), multiplies),
@@ -51,10 +51,10 @@ def _true_model(noise: Sample, pilot: Sample, recipe: Recipe, multiplies: bool) 
 
 
 def _treat(noise: Sample, pilot: Sample, seed: int) -> Predictor:
-    inputs = Inputs.of(pilot, "treat", pilot.assignments[0])
+    inputs = Inputs(layout_at(pilot, "treat", pilot.assigned_rows), pilot.assigned_rows.rows.only)
     shape = shape_of(inputs, pilot.bound, seed)[:, None]
     if pilot.bound.kind.continuous:
-        target = noise.assigned.mean() + 0.4 * noise.assigned.std() * shape
+        target = noise.assignments.only.values.mean() + 0.4 * noise.assignments.only.values.std() * shape
     else:
         target = shape * np.linspace(1, 0.5, len(pilot.treatment.arms) - 1)
     coefficients = spanned(inputs.matrix(), target)
@@ -63,7 +63,7 @@ def _treat(noise: Sample, pilot: Sample, seed: int) -> Predictor:
 
 def _visit(pilot: Sample, recipe: Recipe) -> tuple[Predictor, float]:
     """The predictor, and the log baseline rate."""
-    inputs = Inputs(RiskSet.of(pilot).layout, next(pilot.subject_periods()))
+    inputs = Inputs(visit_layout(pilot), next(pilot.shards.only.subject_periods()))
     matrix = inputs.matrix()
     coefficients = spanned(matrix - matrix.mean(axis=0), shape_of(inputs, pilot.bound, recipe.seed)[:, None])
     values = matrix @ coefficients
@@ -74,7 +74,7 @@ def _visit(pilot: Sample, recipe: Recipe) -> tuple[Predictor, float]:
 
 
 def _outcome(pilot: Sample, seed: int, unit: float, never_zero: Floats, multiplies: bool) -> Predictor:
-    inputs, coefficients = Inputs.of(pilot, "outcome", pilot.visits), []
+    inputs, coefficients = Inputs(layout_at(pilot, "outcome", pilot.visits), pilot.visits.rows.only), []
     odds = 0.7 + 0.6 * varied(len(never_zero), seed)
     for k, sometimes_zero in enumerate(1 - never_zero):
         own = evolve(inputs, category=k)
@@ -83,17 +83,19 @@ def _outcome(pilot: Sample, seed: int, unit: float, never_zero: Floats, multipli
         amount = np.log(unit) + 0.4 * shape if multiplies else unit * (1 + 0.5 * shape)
         coefficients.append(spanned(own.matrix(), np.column_stack([chance, amount])))
     offset = np.column_stack([CERTAIN * never_zero + odds * (not multiplies), 0 * odds])
-    return Predictor.of([inputs.layout] * len(odds), coefficients, offset, pilot.visits)
+    return Predictor.of([inputs.layout] * len(odds), coefficients, offset, pilot.visits.rows.only)
 
 
 def _effect(pilot: Sample, seed: int, size: float, on_buying: bool) -> Predictor:
-    layout, effect = blip_design(pilot)
+    layout, effect = (blip := blip_design(pilot)).layout, blip.designs.only
     exposures, categories, _ = effect.places.shape
-    shapes = np.array([shape_of(Inputs(layout, pilot.visits, k), pilot.bound, seed) for k in range(categories)])
+    shapes = np.array(
+        [shape_of(Inputs(layout, pilot.visits.rows.only, k), pilot.bound, seed) for k in range(categories)]
+    )
     own = 1 + 0.4 * varied(categories * exposures, seed).reshape(categories, 1, exposures)
     if pilot.bound.kind.continuous:
-        size /= 2 * pilot.received.std()
+        size /= 2 * pilot.shards.only.received.std()
     total = size * own * (0.3 + 0.12 * shapes[..., None])
     # It is nowhere positive, so no chance of buying can pass 1.
     buying = blip_spanned(effect, -0.15 * own * (1 + shapes[..., None] / REACH) * on_buying)
-    return effect_predictor(layout, effect, buying, blip_spanned(effect, total) - buying, pilot.visits)
+    return effect_predictor(layout, effect, buying, blip_spanned(effect, total) - buying, pilot.visits.rows.only)

@@ -37,8 +37,8 @@ def invented_world(model: Model, recipe: Recipe) -> World:
     simulator = Simulator.invented(model, None, recipe, ())
     drawn = simulator.draw(0)
     sample = Sample.of(simulator.assignment.bound.spec, drawn.data)
-    layout, blip = blip_design(sample)
-    buying, amount = np.split(drawn.at("effect", sample.visits).swapaxes(0, 1), 2, axis=2)
+    layout, blip = (found := blip_design(sample)).layout, found.designs.only
+    buying, amount = np.split(drawn.at("effect", sample.visits.rows.only).swapaxes(0, 1), 2, axis=2)
     restore = restoring([(layout, blip.places.reshape(-1, layout.width))], blip.size)
     psi = restore @ blip_spanned(blip, buying + amount)
     truth = pd.Series(psi, pd.Index(blip.names, name="term"), name="truth")

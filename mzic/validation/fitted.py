@@ -14,16 +14,16 @@ from mzic.validation.true_model import CERTAIN, Predictor, TrueModel, effect_pre
 
 def fitted(state: FitState) -> TrueModel:
     """From a doubly robust fit by the default learners, without folds. The whole effect is put on the amounts."""
-    sample, root = state.sample, state.root
-    (treat, task), multiplies = state.nuisances["treat"].fits[0], root.moments.scale.logarithmic
+    sample, root, shard = state.sample, state.root.parts.only, state.sample.shards.only
+    (treat, (task,)), multiplies = state.nuisances["treat"].fits[0], root.moments.scale.logarithmic
     coefficients, offset = _linear(treat, task, task.kind)
     visit, baseline = _visit(state)
     outcome = _outcome(state)
-    effect = effect_predictor(state.layout, root.moments.blip, 0 * root.psi, root.psi, sample.visits)
+    effect = effect_predictor(state.blip.layout, root.moments.blip, 0 * root.psi, root.psi, shard.visits)
 
-    odds, level = np.moveaxis(outcome.at(sample.visits), 2, 0)
+    odds, level = np.moveaxis(outcome.at(shard.visits), 2, 0)
     noise, shock = np.empty((2, len(level)))
-    for k, seen in enumerate(sample.outcomes != 0):
+    for k, seen in enumerate(shard.outcomes != 0):
         blipped, chance = root.blipped(k), expit(odds[k])
         if multiplies:
             errors = (blipped / np.exp(level[k]))[seen]
@@ -33,11 +33,11 @@ def fitted(state: FitState) -> TrueModel:
             errors, seen = blipped - level[k], np.ones_like(seen)
             # The zeros bring some of the variance by themselves.
             variance = np.mean((errors**2 - level[k] ** 2 * (1 - chance) / chance) / chance)
-        shared = _shared_variance(errors, sample.visits.cell[seen]) * sample.bound.regional
+        shared = _shared_variance(errors, shard.visits.cell[seen]) * sample.bound.regional
         shock[k], noise[k] = np.sqrt(shared), np.sqrt(max(variance - shared, np.mean(errors**2) / 100, 1e-12))
     return TrueModel(
         treat=Predictor.of([task.features.layout], [coefficients], offset[None], task.features.rows),
-        dose_noise=float(np.std(sample.assigned - treat.predict(task)[:, 0])),
+        dose_noise=float(np.std(task.response - treat.predict(task)[:, 0])),
         dose_centre=sample.treatment.mean,
         visit=visit,
         baseline=baseline,
@@ -46,7 +46,7 @@ def fitted(state: FitState) -> TrueModel:
         multiplies=multiplies,
         noise=noise,
         shock=shock,
-        ceiling=3 * np.abs(sample.outcomes).max(axis=1),
+        ceiling=3 * np.abs(shard.outcomes).max(axis=1),
     )
 
 
@@ -58,20 +58,20 @@ def _linear(fit: Fitted[Task], task: Task, kind: str) -> tuple[Floats, Floats]:
 
 
 def _visit(state: FitState) -> tuple[Predictor | None, Floats]:
-    visits, baseline = state.sample.visits, np.full(state.sample.timeline.periods, -np.inf)
+    visits, baseline = state.sample.visits.rows.only, np.full(state.sample.timeline.periods, -np.inf)
     if "visit" not in state.nuisances:
         return None, baseline
-    cox = state.nuisances["visit"].fits[0][0]
+    cox, (task,) = state.nuisances["visit"].fits[0]
     assert isinstance(cox, CoxFit)
-    predictor = Predictor.of([cox.risk_set.layout], [cox.coefficients[:, None]], np.zeros((1, 1)), visits)
+    predictor = Predictor.of([cox.calendar.layout], [cox.coefficients[:, None]], np.zeros((1, 1)), visits)
     with np.errstate(divide="ignore"):
-        baseline[visits.period] = np.log(cox.chance(cox.risk_set.visits)) - predictor.at(visits)[0, :, 0]
+        baseline[visits.period] = np.log(cox.chance(task.features)) - predictor.at(visits)[0, :, 0]
     return predictor, baseline
 
 
 def _outcome(state: FitState) -> Predictor:
     layouts, coefficients, offsets = [], [], []
-    for (fit, task), outcome in zip(state.nuisances["outcome"].fits, state.sample.outcomes, strict=True):
+    for (fit, (task,)), outcome in zip(state.nuisances["outcome"].fits, state.sample.shards.only.outcomes, strict=True):
         slopes, level = _linear(fit.amount if isinstance(fit, TwoParts) else fit, task, task.kind)
         if isinstance(fit, TwoParts) and fit.positive is not None:
             chance_slopes, odds = _linear(fit.positive, task, "class")
@@ -82,7 +82,7 @@ def _outcome(state: FitState) -> Predictor:
         layouts.append(task.features.layout)
         coefficients.append(np.hstack([chance_slopes, slopes]))
         offsets.append(np.r_[odds, level])
-    return Predictor.of(layouts, coefficients, np.array(offsets), state.sample.visits)
+    return Predictor.of(layouts, coefficients, np.array(offsets), state.sample.visits.rows.only)
 
 
 def _shared_variance(errors: Floats, cell: Ints) -> float:

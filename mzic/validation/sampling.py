@@ -19,7 +19,7 @@ from mzic.sample.bound import BoundSpec
 from mzic.sample.history import History, Regional, earlier_columns
 from mzic.sample.observed import Column
 from mzic.sample.timeline import Rows, Timeline
-from mzic.validation.assignment import Assignment
+from mzic.validation.dealing import Assignment
 from mzic.validation.true_model import TrueModel
 
 

@@ -9,6 +9,7 @@ from mzic.backends.registry import resolve
 from mzic.engine.scales import SCALES
 from mzic.errors import SpecError
 from mzic.estimation.options import Options
+from mzic.estimation.sharing import SharedSteps
 from mzic.formula.spec import Spec, parse
 from mzic.formula.syntax import TREATMENTS, Call, Node
 from mzic.model import Model, question_of
@@ -16,7 +17,7 @@ from mzic.panel.data import Data
 from mzic.panel.panel import Panel, data_of
 from mzic.parallel import one_thread
 from mzic.sample.sample import Sample
-from mzic.validation.assignment import Assignment
+from mzic.validation.dealing import Assignment
 from mzic.validation.designed import designed
 from mzic.validation.fitted import fitted
 from mzic.validation.invention import Recipe, invent, panel_of
@@ -54,14 +55,20 @@ class Simulator:
     @classmethod
     def like(cls, panel: Panel, model: Model, truth: Model | None, seed: int, clusters: tuple[str, ...]) -> "Simulator":
         spec, known = _true_spec(model, truth)
+        if data_of(panel).remote is not None:
+            raise SpecError(
+                "check() cannot be combined with a panel on a Dask cluster. Give it a sample of the subjects."
+            )
         plain = Model(str(parse("visit ~ 1") | spec), scale=model.scale)
         options = Options(cluster=clusters or None, vcov="sandwich")
-        state = Analysis.of(question_of(plain), data_of(panel), options).state("check()")
+        state = Analysis.of(question_of(plain), data_of(panel), options, SharedSteps(in_one_shard=True)).state(
+            "check()"
+        )
         with one_thread():
             data = measured_everywhere(state.sample.bound)
             simulator = cls(data, Assignment.of(state.sample, state.clusters, known), fitted(state), seed)
             while simulator.halvings < _MOST_HALVINGS and simulator.runs_away():
-                outcome = simulator.true_model.outcome.damped(state.sample.visits)
+                outcome = simulator.true_model.outcome.damped(state.sample.visits.rows.only)
                 true_model = evolve(simulator.true_model, outcome=outcome)
                 simulator = evolve(simulator, true_model=true_model, halvings=simulator.halvings + 1)
         return simulator

@@ -7,7 +7,6 @@ from attrs import evolve, frozen
 
 from mzic.analysis import Analysis
 from mzic.arrays import Floats, Ints, errors_of
-from mzic.backends.cox import CoxFit
 from mzic.backends.registry import DEFAULTS
 from mzic.errors import DataError, EstimationError
 from mzic.estimation.options import Options
@@ -69,7 +68,7 @@ class Experiment:
 
     def run(self, number: int) -> Trial:
         drawn, options = self.simulator.draw(number), evolve(self.options, seed=number)
-        shared = SharedSteps()
+        shared = SharedSteps(in_one_shard=True)
         fits: dict[str, ScoredFit | str] = {}
         tracking: dict[str, float] = {}
         for scenario in SCENARIOS:
@@ -106,7 +105,7 @@ def _estimates(fit: Analysis, drawn: DrawnStudy) -> ScoredFit:
 def _true_coefficients(fit: Analysis, drawn: DrawnStudy) -> Floats:
     """In the fit's own columns, whose knots and levels come from the data."""
     estimates, state = fit.estimates, fit.state("check()")
-    effect, parts = state.root.moments.blip, drawn.at("effect", state.sample.visits).swapaxes(0, 1)
+    effect, parts = state.blip.designs.only, drawn.at("effect", state.sample.visits.rows.only).swapaxes(0, 1)
     if parts.shape[2] != 2 * len(effect.places):
         raise EstimationError("a level of the treatment was never drawn. Merge rare levels.")
     buying, amount = (blip_spanned(effect, part) for part in np.split(parts, 2, axis=2))
@@ -114,22 +113,23 @@ def _true_coefficients(fit: Analysis, drawn: DrawnStudy) -> Floats:
         return np.concatenate([buying, amount])
     if estimates.view == "per visit":
         return buying + amount
-    cox = state.nuisances["visit"].fits[0][0]
-    assert isinstance(cox, CoxFit)
-    matrix, names = state.nuisances["visit"].inputs[0].matrix(), cox.risk_set.layout.names
-    slopes = spanned(matrix - matrix.mean(axis=0), drawn.at("visit", state.sample.visits))
+    features = state.nuisances["visit"].fits[0][1].only.features
+    matrix, names = features.matrix(), features.layout.names
+    slopes = spanned(matrix - matrix.mean(axis=0), drawn.at("visit", state.sample.visits.rows.only))
     places = [names.index(name.removeprefix("visit:")) for name in estimates.names[effect.size :]]
     return np.concatenate([buying + amount, slopes[places]])
 
 
 def _tracking(state: FitState, drawn: DrawnStudy) -> dict[str, float]:
     """Roles whose true values do not vary are left out. Weights count within periods, as time may be absorbed."""
-    visits, found = state.sample.visits, {}
+    visits, found = state.sample.visits.rows.only, {}
     for role, learned in state.nuisances.items():
         true, groups = drawn.at(role, visits).T, 0 * visits.period
         if role == "visit":
             true, groups = -true[None], visits.period
-        pairs = [(_centred(a, groups), _centred(b, groups)) for a, b in zip(true, learned.predictions, strict=True)]
+        pairs = [
+            (_centred(a, groups), _centred(b, groups)) for a, b in zip(true, learned.predictions.only, strict=True)
+        ]
         if correlations := [a @ b for a, b in pairs if a.any()]:
             found[role] = float(np.mean(correlations))
     return found

@@ -14,20 +14,21 @@ from mzic.nuisances.propensity import Propensity
 from mzic.report.plots import canvas as drawing
 from mzic.report.plots.effect_axes import Categories, chosen
 from mzic.sample.sample import Sample
+from mzic.shards import ENOUGH, thinned
 
 _BINS = 40
 
 
 def outcomes(state: FitState, *, categories: Categories = None) -> Figure:
     sample = state.sample
-    names, groups = chosen(sample.data.categories, categories), _groups(sample)
+    names, (seen, groups) = chosen(sample.data.categories, categories), _groups(sample)
     labels = [drawing.short(name) for name in names]
     height = max(drawing.row_height(labels), 0.12 * len(groups) + 0.14)
     figure = drawing.canvas(7 + 0.06 * min(max(map(len, labels)), 34), 1.5 + height * len(names))
     zeros, amounts = figure.subplots(1, 2, width_ratios=(2, 3))
     entries, ends = [], []
     for number, (label, inside) in enumerate(groups.items()):
-        found = np.array([_spread(sample.outcomes[sample.data.categories.index(name)][inside]) for name in names]).T
+        found = np.array([_spread(seen[sample.data.categories.index(name)][inside]) for name in names]).T
         rows = np.arange(len(names)) + (number + 1.5) / (len(groups) + 2) - 0.5
         ink = drawing.colour(number - 1) if number else drawing.GREY
         entries.append(
@@ -50,11 +51,13 @@ def outcomes(state: FitState, *, categories: Categories = None) -> Figure:
     return drawing.finished(figure, "Outcomes as they were seen, with no adjustment or weights")
 
 
-def _groups(sample: Sample) -> dict[str, Bools]:
+def _groups(sample: Sample) -> tuple[Floats, dict[str, Bools]]:
+    """The outcomes of an even sample of the visits, and which of those are in each group."""
+    both = thinned(sample.shards.view(lambda shard: np.vstack([shard.received, shard.outcomes])), len(sample.visits))
     if not sample.bound.kind.continuous:
-        return {label: sample.received == arm for arm, label in enumerate(sample.treatment.titles)}
-    middle = sample.received.mean()
-    return {f"dose up to {middle:z.3g}": sample.received <= middle, "higher dose": sample.received > middle}
+        return both[1:], {label: both[0] == arm for arm, label in enumerate(sample.treatment.titles)}
+    middle = both[0].mean()
+    return both[1:], {f"dose up to {middle:z.3g}": both[0] <= middle, "higher dose": both[0] > middle}
 
 
 def _spread(values: Floats) -> list[float]:
@@ -71,9 +74,14 @@ def _log_axis(axes: Axes, low: float, high: float) -> None:
 
 def overlap(state: FitState) -> Figure:
     sample, propensity = state.sample, state.nuisances.get("treat")
-    weights = state.root.moments.weights
-    weights = weights[weights > 0] / weights.mean()
-    chances = propensity.expected.T if isinstance(propensity, Propensity) else np.empty((0, 0))
+    weights = thinned(state.root.equation.parts.view(lambda part: part.weights), len(sample.visits))
+    weights, rows = weights[weights > 0] / weights.mean(), len(sample.assigned_rows)
+    assigned = thinned(sample.assignments.view(lambda own: np.array([own.values, own.weights])), rows)
+    chances = (
+        thinned(propensity.expected.view(np.transpose), rows)
+        if isinstance(propensity, Propensity)
+        else np.empty((0, 0))
+    )
     weighted = bool(np.ptp(weights) > 1e-9)
     if not (count := len(chances) + weighted):
         raise SpecError('plot("overlap") needs a propensity or weights, and this fit has neither. Use estimator="dr".')
@@ -84,26 +92,26 @@ def overlap(state: FitState) -> Figure:
     for arm, (axes, chance) in enumerate(zip(panels, chances, strict=False), 1):
         if sample.bound.kind.continuous:
             blues = LinearSegmentedColormap.from_list("blues", ["#b5d6ea", "#00304d"])
-            axes.hexbin(chance, sample.assigned, gridsize=_BINS, mincnt=1, cmap=blues, linewidths=0.2)
+            axes.hexbin(chance, assigned[0], gridsize=_BINS, mincnt=1, cmap=blues, linewidths=0.2)
             axes.axline((chance.mean(), chance.mean()), slope=1, color=drawing.GREY, linewidth=0.8)
             axes.set(xlabel="Expected dose", ylabel="Dose")
             axes.set_title(f"Darker is more {rows_name(sample)}", fontsize=10)
         else:
-            _mirrored(axes, sample, chance, arm)
+            _mirrored(axes, sample, assigned, chance, arm)
             axes.set_ylabel(f"Share of each arm's {rows_name(sample)}", fontsize=9)
     if weighted:
-        _weights(panels[-1], weights)
+        _weights(panels[-1], weights, len(sample.visits) // ENOUGH + 1)
     return drawing.finished(
         figure, " and ".join(["overlap"] * bool(len(chances)) + ["weights"] * weighted).capitalize()
     )
 
 
-def _mirrored(axes: Axes, sample: Sample, chance: Floats, arm: int) -> None:
-    """This arm above the line, and the reference below."""
+def _mirrored(axes: Axes, sample: Sample, assigned: Floats, chance: Floats, arm: int) -> None:
+    """This arm above the line, and the reference below. `assigned` has each row's arm, and then its weight."""
     edges, labels = np.linspace(0, 1, _BINS + 1), [drawing.short(label, 30, 1) for label in sample.treatment.titles]
     for each, sign, ink in ((arm, 1, drawing.colour(arm - 1)), (0, -1, drawing.GREY)):
-        inside = sample.assigned == each
-        counts = np.histogram(chance[inside], edges, weights=sample.assignments[1][inside])[0]
+        inside = assigned[0] == each
+        counts = np.histogram(chance[inside], edges, weights=assigned[1, inside])[0]
         axes.stairs(sign * counts / (counts.sum() or 1), edges, fill=True, color=ink)
         axes.text(0.5, 0.5 + 0.45 * sign, labels[each], color=ink, ha="center", va="center", transform=axes.transAxes)
     axes.use_sticky_edges = False
@@ -113,7 +121,7 @@ def _mirrored(axes: Axes, sample: Sample, chance: Floats, arm: int) -> None:
     axes.set_xlabel(f"Chance of {labels[arm]}" if sample.treatment.keys[0] else "Chance of treatment")
 
 
-def _weights(axes: Axes, weights: Floats) -> None:
+def _weights(axes: Axes, weights: Floats, step: int) -> None:
     """Counts go on a log scale too, or the few heavy visits that matter would not show."""
     edges = np.geomspace(weights.min(), weights.max(), _BINS + 1)
     counts = np.histogram(weights, edges)[0]
@@ -121,4 +129,7 @@ def _weights(axes: Axes, weights: Floats) -> None:
     _log_axis(axes, edges[0], edges[-1])
     axes.set(yscale="log", ylim=(0.6, 1.5 * counts.max()), xlabel="Weight (the mean is 1)", ylabel="Visits")
     drawing.log_ticks(axes.yaxis, 1, 1.5 * counts.max(), 6)
-    axes.set_title(f"{len(weights):,} visits count as {weights.sum() ** 2 / (weights @ weights):,.0f}", fontsize=10)
+    some = f" (one in {step})" * (step > 1)
+    axes.set_title(
+        f"{len(weights):,} visits{some} count as {weights.sum() ** 2 / (weights @ weights):,.0f}", fontsize=10
+    )

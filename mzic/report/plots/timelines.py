@@ -1,8 +1,10 @@
 """Who was treated when, and who visited."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from attrs import evolve
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize, to_rgba
 from matplotlib.figure import Figure
@@ -10,11 +12,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from mzic.arrays import Floats
+from mzic.arrays import Floats, Ints
 from mzic.errors import whole
 from mzic.estimation.state import FitState
 from mzic.report.plots.canvas import FAINT, canvas, colour, finished, label_rows, legend, short
 from mzic.sample.sample import Sample
+from mzic.sample.shard import Shard
+from mzic.shards import Sharded
 
 _MOST_ROWS = 1_000
 _MOST_LABELS = 40
@@ -27,7 +31,7 @@ def treatment(state: FitState) -> Figure:
     if not sample.bound.regional or data.keys.get("region", "") == data.keys.get("subject"):
         return _by_period(sample)
     cells = np.full(len(sample.at_risk), np.nan)
-    cells[sample.assignments[0].cell] = sample.assigned
+    cells[sample.assignments.only.rows.cell] = sample.assignments.only.values
     cells[sample.at_risk == 0] = np.nan
     step = -(-len(data.regions) // _MOST_ROWS)
     names = [short(name, 24, 1) for name in data.regions[::step]]
@@ -43,25 +47,26 @@ def treatment(state: FitState) -> Figure:
 
 def _by_period(sample: Sample) -> Figure:
     """Each arm's share of the subjects at risk, or their mean dose."""
-    rows, count, dose = sample.assignments[0], sample.timeline.periods, sample.bound.kind.continuous
-    start, stop, weights = rows.period, rows.period + 1, (sample.at_risk[rows.cell] > 0).astype(float)
-    if rows.spell is not None and len(rows) == len(sample.spells):
-        start, stop, weights = sample.spells.start, sample.spells.stop, np.ones(len(rows))
+    count, dose = sample.timeline.periods, sample.bound.kind.continuous
 
-    def total(values: Floats) -> Floats:
-        return np.cumsum(np.bincount(start, values, count + 1) - np.bincount(stop, values, count + 1))[:-1]
+    def total(arm: int | None) -> Floats:
+        """By period, the subjects in an arm, or with None their sum of doses."""
+        own = sample.assignments.view(lambda each: each if arm is None else evolve(each, values=each.values == arm))
+        return np.asarray(sample.total_by_cell(own).reshape(-1, count).sum(axis=0))
 
-    at_risk = np.where(sample.at_risk.reshape(-1, count).any(axis=0), total(weights), np.nan)
+    at_risk = np.where(
+        sample.at_risk.reshape(-1, count).any(axis=0), sample.at_risk.reshape(-1, count).sum(axis=0), np.nan
+    )
     figure = canvas(8 if count > 3 else 5, 3.2)
     axes, edges = figure.subplots(), np.arange(count + 1) - 0.5
     _time_axis(axes, sample)
     if dose:
-        axes.stairs(total(weights * sample.assigned) / at_risk, edges, baseline=None, color=colour(0), linewidth=1.5)
+        axes.stairs(total(None) / at_risk, edges, baseline=None, color=colour(0), linewidth=1.5)
         axes.set_ylabel("Mean dose")
         return finished(figure, "Dose among the subjects at risk")
     below, entries = np.zeros(count), []
     for arm, label in reversed(list(enumerate(sample.treatment.titles))):
-        above = below + np.nan_to_num(total(weights * (sample.assigned == arm)) / at_risk)
+        above = below + np.nan_to_num(total(arm) / at_risk)
         entries.append((axes.stairs(above, edges, baseline=below, fill=True, color=_shade(arm, 1)), label))
         below = above
     axes.set_ylim(0, 1)
@@ -74,18 +79,27 @@ def visits(state: FitState, *, subjects: int = 20, seed: int = 0) -> Figure:
     sample = state.sample
     whole("subjects", subjects, 1)
     whole("seed", seed, 0)
-    everyone = np.flatnonzero(np.bincount(sample.spells.subject))
-    drawn = np.random.default_rng(seed).choice(everyone, min(subjects, len(everyone), _MOST_ROWS), replace=False)
-    drawn = drawn[np.argsort(sample.data.home[drawn], kind="stable")]
-    place = np.full(len(sample.data.subjects), -1)
-    place[drawn] = np.arange(len(drawn))
+    treat, treatment = sample.bound.treat, sample.treatment
 
-    cells = np.full((len(drawn), sample.timeline.periods), np.nan)
-    for batch in sample.spells[place[sample.spells.subject] >= 0].subject_periods():
-        rows = batch[sample.at_risk[batch.cell] > 0]
-        values = rows.read(sample.bound.treat)[:, 0]
-        arms = values if sample.bound.kind.continuous else (values[:, None] == sample.treatment.arms).argmax(axis=1)
-        cells[place[rows.subject], rows.period] = arms
+    def histories(shard: Shard, picked: Ints) -> tuple[Ints, Floats]:
+        """Each one's region; and by period, their treatment and their visit's share of outcomes above 0."""
+        data, drawn = shard.spells.timeline.data, np.flatnonzero(np.bincount(shard.spells.subject))[picked]
+        place, cells = np.full(len(data.subjects), -1), np.full((len(drawn), 2, len(data.periods)), np.nan)
+        place[drawn] = np.arange(len(drawn))
+        for batch in shard.spells[place[shard.spells.subject] >= 0].subject_periods():
+            rows = batch[shard.at_risk[batch.cell] > 0]
+            cells[place[rows.subject], 0, rows.period] = treatment.coded(rows.read(treat)[:, 0])
+        theirs = place[shard.visits.subject] >= 0
+        cells[place[shard.visits.subject[theirs]], 1, shard.visits.period[theirs]] = (
+            shard.outcomes[:, theirs] != 0
+        ).mean(axis=0)
+        return data.home[drawn], cells
+
+    starts = np.cumsum([0, *sample.shards.gather(lambda shard: np.count_nonzero(np.bincount(shard.spells.subject)))])
+    drawn = np.random.default_rng(seed).choice(starts[-1], min(subjects, starts[-1], _MOST_ROWS), replace=False)
+    by_shard = (drawn[(drawn >= low) & (drawn < high)] - low for low, high in pairwise(starts))
+    homes, found = map(np.concatenate, zip(*sample.shards.gather(histories, Sharded.of(*by_shard)), strict=True))
+    cells, shares = found[np.argsort(homes, kind="stable")].swapaxes(0, 1)
     figure = canvas(8, 1.3 + 0.2 * np.clip(len(drawn), 5, 100))
     axes = figure.subplots()
     entries = _paint(axes, sample, cells, 0.4)
@@ -93,14 +107,12 @@ def visits(state: FitState, *, subjects: int = 20, seed: int = 0) -> Figure:
     label_rows(axes, [""] * len(drawn))
     axes.set_ylabel("Subjects")
 
-    theirs = place[sample.visits.subject] >= 0
-    share = (sample.outcomes[:, theirs] != 0).mean(axis=0)
-    spots = sample.visits.period[theirs], place[sample.visits.subject[theirs]]
-    axes.scatter(*spots, 4 + 32 * share, "black", linewidth=0)
+    who, when = np.nonzero(~np.isnan(shares))
+    axes.scatter(when, who, 4 + 32 * shares[who, when], "black", linewidth=0)
     for size, label in ((2, "visit, all zeros"), (6, "visit, no zeros")):
         entries.append((Line2D([], [], marker="o", color="black", linestyle="", markersize=size, mew=0), label))
     legend(figure, entries)
-    return finished(figure, f"Visits of {len(drawn):,} of the {len(everyone):,} subjects, drawn at random")
+    return finished(figure, f"Visits of {len(drawn):,} of the {starts[-1]:,} subjects, drawn at random")
 
 
 def _shade(arm: int, strength: float) -> tuple[float, float, float, float]:

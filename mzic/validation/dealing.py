@@ -38,7 +38,7 @@ class Assignment:
     @classmethod
     def of(cls, sample: Sample, clusters: Clusters | None, known: Known | None) -> "Assignment":
         """With `clusters`, treatment stays the same over whatever groups it was the same in."""
-        bound, (rows, _, _) = sample.bound, sample.assignments
+        bound, rows = sample.bound, sample.assignments.only.rows
         factors = (factor for role, each in bound.factors.items() if role != "visit" for factor in each.values())
         covariates = {leaf for factor in factors for variable in factor.variables for leaf in variable.leaves}
         columns = [leaf for leaf in bound.treat.leaves if isinstance(leaf, Column) and leaf not in covariates]
@@ -48,10 +48,10 @@ class Assignment:
                 "check() must draw the treatment anew, but it is defined from time, history and covariates alone. "
                 "Give it a column of its own: `treat = treated`."
             )
-        order = np.argsort(sample.assigned, kind="stable")
+        order = np.argsort(sample.assignments.only.values, kind="stable")
         picked = order[np.linspace(0, len(order) - 1, _POOL).astype(int)]
         if not bound.kind.continuous:
-            picked = np.r_[picked, np.unique(sample.assigned, return_index=True)[1]]
+            picked = np.r_[picked, np.unique(sample.assignments.only.values, return_index=True)[1]]
         pool = {column: rows[picked].read(column)[:, 0] for column in columns}
         return cls(bound, sample.treatment.arms, pool, *_sharing(sample, clusters), _known(sample, known))
 
@@ -113,13 +113,13 @@ def _sharing(sample: Sample, clusters: Clusters | None) -> tuple[Ints, Ints]:
     spans = [periods]
     # A `treat ~` with history explains for itself why the treatment lasts.
     if not sample.bound.history("treat"):
-        by_cell = clusters.member.reshape(-1, len(periods)).max(axis=0) if clusters.in_time else periods
+        by_cell = clusters.members.only.member.reshape(-1, len(periods)).max(axis=0) if clusters.in_time else periods
         spans = [0 * periods, by_cell, periods]
-    rows = sample.assignments[0]
+    rows = sample.assignments.only.rows
     for who, when in product([0 * each, each], spans):
         groups = who[rows.region if sample.bound.regional else rows.subject] * len(periods) + when[rows.period]
         _, first, member = np.unique(groups, return_index=True, return_inverse=True)
-        if (sample.assigned[first][member] == sample.assigned).all():
+        if (sample.assignments.only.values[first][member] == sample.assignments.only.values).all():
             return who, when
     return each, periods
 
