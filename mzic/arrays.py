@@ -29,6 +29,18 @@ def summing(groups: Ints, count: int, weights: Floats | None = None) -> sparse.c
     return sparse.csc_array((data, groups, np.arange(len(groups) + 1)), shape=(count, len(groups)))
 
 
+def summed(adding: sparse.csc_array, columns: Floats) -> Floats:
+    """`adding @ columns`. scipy would first copy long columns into rows, which takes longer than the product."""
+    if len(columns) < CHUNK // 4 or not columns.shape[1] or not columns.flags.f_contiguous:
+        return np.asarray(adding @ columns)
+    return np.array([adding @ column for column in columns.T]).T
+
+
+def rows_of(columns: Floats, rows: Ints) -> Floats:
+    """Tall matrices are stored column by column, which suits sums over rows. This keeps them so."""
+    return columns.T.take(rows, axis=1).T
+
+
 def independent(gram: Floats, sizes: Floats | None = None, tolerance: float = 1e-11) -> Bools:
     """Which columns are no combination of earlier ones, judged from their cross-products.
 
@@ -54,8 +66,13 @@ def solve_scaled(matrix: Floats, right: Floats) -> Floats:
 
 def gram(columns: Floats, weights: Floats) -> Floats:
     """X' W X."""
-    parts = (columns[rows].T @ (columns[rows] * weights[rows, None]) for rows in chunks(len(columns)))
-    return sum(parts, np.zeros((columns.shape[1],) * 2))
+    return cross(columns, columns, weights)
+
+
+def cross(left: Floats, right: Floats, weights: Floats) -> Floats:
+    """X' W Z."""
+    parts = (left[rows].T @ (right[rows] * weights[rows, None]) for rows in chunks(len(left), CHUNK // 4))
+    return sum(parts, np.zeros((left.shape[1], right.shape[1])))
 
 
 def errors_of(weights: Floats, covariance: Floats) -> Floats:

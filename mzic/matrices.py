@@ -1,13 +1,14 @@
 """Matrices in which many columns are indicators, such as those of 500 regions."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any, TypeAlias
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 from scipy import sparse
 
-from mzic.arrays import Bools, Floats, gram
+from mzic.arrays import Bools, Floats, Ints, gram, rows_of, summed, sums_by
 
 
 @frozen(eq=False)
@@ -26,22 +27,34 @@ class SplitMatrix:
 
     def __matmul__(self, right: Floats) -> Floats:
         theirs = right[self.is_sparse]
-        return np.asarray(self.dense @ right[~self.is_sparse] + self.indicators @ theirs - self.offset @ theirs)
+        result: Floats = self.indicators @ theirs
+        result += self.dense @ right[~self.is_sparse]
+        return np.asarray(result - self.offset @ theirs) if self.offset.any() else result
 
     def __rmatmul__(self, left: Any) -> Floats:
-        theirs = _dense(left @ self.indicators) - np.multiply.outer(left.sum(axis=-1), self.offset)
         result = np.empty((*left.shape[:-1], self.shape[1]))
-        result[..., ~self.is_sparse], result[..., self.is_sparse] = left @ self.dense, theirs
+        result[..., ~self.is_sparse] = summed(left, self.dense) if sparse.issparse(left) else left @ self.dense
+        result[..., self.is_sparse] = self._on_indicators(left)
         return result
 
     def gram(self, weights: Floats) -> Floats:
-        result, totals = np.empty((self.shape[1],) * 2), weights @ self.indicators
-        result[~self.is_sparse] = mixed = (self.dense * weights[:, None]).T @ self
-        result[:, ~self.is_sparse] = mixed.T
+        result, is_dense = np.empty((self.shape[1],) * 2), ~self.is_sparse
+        weighted = copy(self.indicators)
+        weighted.data = weighted.data * np.repeat(weights, np.diff(weighted.indptr))
+        totals = sums_by(weighted.indices, weighted.data, len(self.offset))
+        mixed = summed(weighted.T, self.dense) - np.outer(self.offset, weights @ self.dense)
         shift = np.outer(self.offset, totals - weights.sum() * self.offset / 2)
-        own = _dense(self.indicators.T @ (self.indicators * weights[:, None]))
-        result[np.ix_(self.is_sparse, self.is_sparse)] = own - shift - shift.T
+        result[np.ix_(is_dense, is_dense)] = gram(self.dense, weights)
+        result[np.ix_(self.is_sparse, is_dense)], result[np.ix_(is_dense, self.is_sparse)] = mixed, mixed.T
+        result[np.ix_(self.is_sparse, self.is_sparse)] = (weighted.T @ self.indicators).toarray() - shift - shift.T
         return result
+
+    def _on_indicators(self, left: Any) -> Floats:
+        if sparse.issparse(left):
+            found = (left @ self.indicators).toarray()
+        else:
+            found = self.indicators.T @ left if left.ndim == 1 else summed(self.indicators.T, left.T).T
+        return np.asarray(found - np.multiply.outer(left.sum(axis=-1), self.offset) if self.offset.any() else found)
 
 
 Matrix: TypeAlias = Floats | SplitMatrix
@@ -59,6 +72,12 @@ def squares_of(matrix: Matrix, weights: Floats) -> Floats:
     squares = weights @ SplitMatrix(matrix.dense**2, matrix.indicators**2, -(matrix.offset**2), matrix.is_sparse)
     squares[matrix.is_sparse] -= 2 * matrix.offset * (weights @ matrix.indicators)
     return squares
+
+
+def some_rows(matrix: Matrix, rows: Ints) -> Matrix:
+    if not isinstance(matrix, SplitMatrix):
+        return rows_of(matrix, rows)
+    return evolve(matrix, dense=rows_of(matrix.dense, rows), indicators=matrix.indicators[rows])
 
 
 def centred(matrix: Matrix, weights: Floats) -> tuple[Matrix, Floats]:
@@ -80,14 +99,12 @@ def beside(matrices: Sequence[Matrix]) -> Matrix:
         return np.hstack([np.asarray(each) for each in matrices])
     parts = [(each.dense, each.indicators, each.offset, each.is_sparse) for each in map(_split, matrices)]
     dense, indicators, offset, is_sparse = zip(*parts, strict=True)
-    return SplitMatrix(np.hstack(dense), sparse.hstack(indicators, "csr"), np.hstack(offset), np.hstack(is_sparse))
+    return SplitMatrix(
+        np.asfortranarray(np.hstack(dense)), sparse.hstack(indicators, "csr"), np.hstack(offset), np.hstack(is_sparse)
+    )
 
 
 def _split(matrix: Matrix) -> SplitMatrix:
     if isinstance(matrix, SplitMatrix):
         return matrix
     return SplitMatrix(matrix, sparse.csr_array((len(matrix), 0)), np.zeros(0), np.zeros(matrix.shape[1], dtype=bool))
-
-
-def _dense(matrix: Any) -> Floats:
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)

@@ -102,7 +102,8 @@ def sweep(
             raise SpecError(f"the values of {name} must be one or more finite numbers, not {given!r}.")
     names, points = tuple(values), list(product(*grid))
     task = partial(_fit_at, model, panel, Options.of(fit_options), names)
-    fits = run_all(task, points, workers=workers, title="sweep", progress=progress)
+    # A panel on a cluster cannot be sent to other processes, and each of its fits has the whole cluster anyway.
+    fits = run_all(task, points, workers=1 if data_of(panel).remote else workers, title="sweep", progress=progress)
     for point, fit in zip(points, fits, strict=True):
         for text in fit.diagnostics().warnings:
             everywhere = all(text in other.diagnostics().warnings for other in fits)

@@ -4,7 +4,7 @@ import numpy as np
 from attrs import frozen
 from scipy import sparse
 
-from mzic.arrays import Bools, Floats, Ints, gram, summing, sums_by
+from mzic.arrays import Bools, Floats, Ints, gram, summed, summing, sums_by
 from mzic.backends.newton import Quadratic
 from mzic.backends.protocol import Piece, RiskCalendar, VisitTask
 from mzic.engine.clusters import Members
@@ -97,7 +97,7 @@ def _expected(task: VisitTask, risk: Risk, members: Members, by_cell: Floats, of
     for piece in task.risk.pieces():
         groups, rates = members.member[piece.spell], _rates(task, piece, risk.coefficients)
         low, count = groups.min(initial=len(members)), int(np.ptp(groups)) + 1 if len(groups) else 0
-        own = summing(groups - low, count, rates * _over(piece, risk.hazard, running_hazard)) @ piece.own
+        own = summed(summing(groups - low, count, rates * _over(piece, risk.hazard, running_hazard)), piece.own)
         result[low : low + count] += own * piece.multiplier @ of_own
         result[low : low + count] += summing(groups - low, count, rates) @ _over(piece, by_cell, running)
     return result
@@ -112,15 +112,16 @@ def _cell_sums(task: VisitTask, coefficients: Floats) -> Floats:
     """A shard's part of `Risk.sums`. A run adds where it begins, and takes away where it ends."""
     classes, running = task.risk.calendar.classes, False
     cells = classes.shape[1]
-    sums = np.zeros((len(classes), cells + 1, 1 + task.risk.calendar.is_own.sum()))
+    sums = np.zeros((len(classes), 1 + task.risk.calendar.is_own.sum(), cells + 1))
     for piece in task.risk.pieces():
         rates, running = _rates(task, piece, coefficients), piece.stop is not None
         for sign, where in ((1, piece.first), (-1, piece.stop)):
             if where is not None:
-                sums[piece.cells, :, 0] += sign * np.bincount(where, rates, cells + 1)
-                if piece.multiplier.any():
-                    sums[piece.cells, :, 1:] += sign * piece.multiplier * (summing(where, cells + 1, rates) @ piece.own)
-    return np.asarray(np.einsum("qc,qcj->cj", classes, (np.cumsum(sums, axis=1) if running else sums)[:, :-1]))
+                adding = summing(where, cells + 1, sign * rates)
+                sums[piece.cells, 0] += sums_by(where, adding.data, cells + 1)
+                for j in np.flatnonzero(piece.multiplier):
+                    sums[piece.cells, 1 + j] += piece.multiplier[j] * (adding @ piece.own[:, j])
+    return np.asarray(np.einsum("qc,qjc->jc", classes, (np.cumsum(sums, axis=2) if running else sums)[..., :-1]).T)
 
 
 def _own_information(task: VisitTask, coefficients: Floats, hazard: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from attrs import evolve, frozen
 
-from mzic.arrays import Bools, Floats, independent, solve_scaled, summing, sums_by
+from mzic.arrays import Bools, Floats, independent, solve_scaled, summed, summing, sums_by
 from mzic.backends import breslow
 from mzic.backends.breslow import Breslow, Risk
 from mzic.backends.newton import Optimum, Quadratic, minimise, padded
@@ -169,7 +169,7 @@ class CoxFit(Fitted[VisitTask]):
 
     def derivative(self, task: VisitTask, output: int, columns: Floats, weights: Floats) -> Floats:
         direct = -task.features.design.cross(columns, weights)
-        by_period = summing(task.features.rows.period, self.calendar.periods, weights) @ columns
+        by_period = summed(summing(task.features.rows.period, self.calendar.periods, weights), columns)
         if self.with_baseline:
             means = self.calendar.origin + self.whole.mean
             return np.vstack([(direct + means.T @ by_period)[self.free], -by_period])

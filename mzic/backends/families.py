@@ -51,7 +51,7 @@ class Logistic(Family):
         return np.asarray(np.log(np.maximum(mean, 1e-3) / max(1 - mean.sum(), 1e-3)))
 
     def mean(self, linear: Floats) -> tuple[Floats, Floats]:
-        if linear.shape[1] == 1 and linear.max() < 500:
+        if linear.shape[1] == 1 and linear.max(initial=0) < 500:
             odds = np.exp(linear)
             return odds / (1 + odds), np.log1p(odds[:, 0])
         top = np.maximum(linear.max(axis=1, keepdims=True), 0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 from attrs import frozen
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from mzic.arrays import Floats
 
@@ -22,6 +22,8 @@ class WorkingModel:
     squares: float
     penalties: Floats
     anchor: Floats
+    fixed: int
+    """How many columns have no penalty. They are partialled out once, and the search never sees them."""
 
     @classmethod
     def at(cls, coefficients: Floats, score: Floats, gram: Floats, pearson: float, penalties: Floats) -> "WorkingModel":
@@ -29,7 +31,14 @@ class WorkingModel:
         size = np.sqrt(np.diag(gram) + smoothing @ penalties)
         moment = gram @ coefficients + score
         squares = pearson + float(coefficients @ (moment + score))
-        return cls(gram / np.outer(size, size), moment / size, squares, penalties / size**2, np.log(smoothing))
+        gram, moment, rough = gram / np.outer(size, size), moment / size, penalties.any(axis=0)
+        root, failed = lapack.dpotrf(gram[np.ix_(~rough, ~rough)], lower=True)
+        both = np.column_stack([gram[np.ix_(~rough, rough)], moment[~rough]])
+        half = np.full(both.shape, np.nan) if failed else solve_triangular(root, both, lower=True, check_finite=False)
+        explained = half.T @ half
+        gram, moment = gram[np.ix_(rough, rough)] - explained[:-1, :-1], moment[rough] - explained[-1, :-1]
+        left = max(squares - explained[-1, -1], 1e-12 * squares)
+        return cls(gram, moment, left, (penalties / size**2)[:, rough], np.log(smoothing), len(both))
 
     @staticmethod
     def starting_smoothing(gram: Floats, penalties: Floats) -> Floats:
@@ -64,23 +73,22 @@ class WorkingModel:
         """Minus twice the restricted log likelihood, and its gradient and Hessian in the log parameters."""
         each = np.exp(logs)[:, None] * self.penalties
         penalty = each.sum(axis=0)
-        penalised = penalty > 0
         root, failed = lapack.dpotrf(self.gram + np.diag(penalty), lower=True)
-        if failed:
+        if failed or np.isnan(root[0, 0]):
             return np.inf, np.zeros(len(logs)), np.eye(len(logs))
         half = lapack.dtrtri(root, lower=True)[0]
         inverse = half.T @ half
         coefficients = inverse @ self.moment
         misfit, df, dispersion = self.squares - coefficients @ self.moment, None, 1.0
         if rows is not None:
-            misfit, df = max(misfit, 1e-12 * self.squares, 1e-100), max(rows - int((~penalised).sum()), 1)
+            misfit, df = max(misfit, 1e-12 * self.squares, 1e-100), max(rows - self.fixed, 1)
             dispersion = misfit / df
 
         pulls = each * coefficients
         roughness = pulls @ coefficients / dispersion
-        shares = each[:, penalised] / penalty[penalised]
+        shares = each / penalty
         value = misfit if df is None else df * np.log(misfit)
-        value += 2 * np.log(np.diag(root)).sum() - np.log(penalty[penalised]).sum()
+        value += 2 * np.log(np.diag(root)).sum() - np.log(penalty).sum()
         slope = roughness + each @ np.diag(inverse) - shares.sum(axis=1)
         curvature = np.diag(slope) + shares @ shares.T - each @ inverse**2 @ each.T
         curvature -= 2 * pulls @ inverse @ pulls.T / dispersion

@@ -47,6 +47,10 @@ def parser() -> ArgumentParser:
     add("--report", metavar="FILE", help="write a self-contained HTML report")
     add("--save", metavar="FILE", help="write the fit as JSON, for mzic.load")
 
+    add = fit.add_argument_group("large studies").add_argument
+    add("--workers", metavar="N", type=int, help="threads to use (default: one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster, whose workers read and keep Parquet --visits")
+
     check = command("check", f"SPEC [{tables}] [options]", "test a spec on simulated data with a known effect")
     _study(check)
     add = check.add_argument_group("simulation").add_argument

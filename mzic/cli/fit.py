@@ -3,12 +3,14 @@
 import os
 import warnings
 from argparse import Namespace
+from contextlib import nullcontext
 from itertools import combinations
+from typing import Any
 
 from mzic.cli import printing
 from mzic.cli.flags import by_name, fit_options, given, input_files, model_of, panel_of
 from mzic.cli.messages import Messages
-from mzic.errors import DataError, MzicWarning, SpecError
+from mzic.errors import DataError, MzicWarning, SpecError, optional
 from mzic.fit import analysis_of
 from mzic.formula.syntax import number_label
 from mzic.results.output import check_target
@@ -18,8 +20,23 @@ from mzic.sweeps import sweep
 def run(arguments: Namespace, messages: Messages) -> int:
     _check_combinations(arguments)
     _check_outputs(arguments)
+    with nullcontext() if arguments.scheduler is None else _client(arguments.scheduler):
+        return _fit(arguments, messages)
+
+
+def _client(address: str) -> Any:
+    try:
+        return optional("distributed", "dask").Client(address)
+    except (OSError, ValueError) as error:
+        raise DataError(
+            f"cannot reach a Dask scheduler at {address}: {error}. Start one with `dask scheduler`."
+        ) from None
+
+
+def _fit(arguments: Namespace, messages: Messages) -> int:
     model, options, values = model_of(arguments), fit_options(arguments), by_name("--sweep", arguments.sweep)
-    panel = panel_of(arguments, messages)
+    options |= given(arguments, "workers")
+    panel = panel_of(arguments, messages, remote=arguments.scheduler is not None)
     # The warnings are said after the results, where they will be seen.
     with warnings.catch_warnings(action="ignore", category=MzicWarning):
         if values:
@@ -56,6 +73,8 @@ def _check_combinations(arguments: Namespace) -> None:
     view = arguments.view and arguments.view.replace("_", "-")
     if arguments.sweep and (single := [*given(arguments, "report", "save"), *filter(None, [view])]):
         raise SpecError(f"--sweep cannot be combined with --{single[0]}, which is for one fit. Run them separately.")
+    if arguments.scheduler is not None and arguments.table is not None:
+        raise SpecError("--scheduler cannot be combined with --table. It takes a log of visits, as --visits.")
     if arguments.sensitivity and view == "margins":
         raise SpecError("--sensitivity cannot be combined with --margins: the confounding has no split. Drop one.")
 

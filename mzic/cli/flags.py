@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from mzic.cli.messages import Messages
 from mzic.engine.scales import SCALES
-from mzic.errors import SpecError
+from mzic.errors import DataError, SpecError, optional
 from mzic.estimation.options import Options
 from mzic.formula.spec import spec_text
 from mzic.io.paths import files_of
@@ -55,7 +55,7 @@ def fit_options(arguments: Namespace) -> dict[str, Any]:
     return options
 
 
-def panel_of(arguments: Namespace, messages: Messages) -> Panel:
+def panel_of(arguments: Namespace, messages: Messages, *, remote: bool = False) -> Panel:
     options = given(arguments, *_OF_BOTH)
     options["dayfirst"] = arguments.dayfirst and arguments.dayfirst == "true"
     options["sheet"] = _sheets(arguments.sheet or [])
@@ -80,10 +80,24 @@ def panel_of(arguments: Namespace, messages: Messages) -> Panel:
             raise SpecError("--entry and --exit name columns of --subjects. Give that table, or leave them out.")
         if "category" in log and "outcomes" in options:
             options["outcomes"] = _groups(options["outcomes"])
+        if remote:
+            log["visits"] = _parquet_on_cluster(log["visits"])
         panel = Panel(**log, **options)
     # Said now, since they often explain an error in the fit.
     messages.say_all("note", panel.notes)
     return panel
+
+
+def _parquet_on_cluster(source: str) -> Any:
+    """The workers must see the files at the same paths."""
+    paths, partitioned = zip(
+        *((str(f.path.absolute()), bool(f.partitions)) for f in files_of(source, "visits")), strict=True
+    )
+    try:
+        whole = any(partitioned) and Path(source).is_dir()
+        return optional("dask.dataframe", "dask").read_parquet(str(Path(source).absolute()) if whole else list(paths))
+    except (OSError, ValueError) as error:
+        raise DataError(f"--scheduler needs the visits as Parquet, and cannot read {source}: {error}") from None
 
 
 def input_files(arguments: Namespace) -> list[Path]:

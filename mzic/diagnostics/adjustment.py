@@ -13,7 +13,7 @@ import numpy as np
 from attrs import frozen
 from scipy import special
 
-from mzic.arrays import Floats, Ints, solve_scaled, summing
+from mzic.arrays import Floats, Ints, solve_scaled, summed, summing
 from mzic.diagnostics.targets import Targets
 from mzic.engine.clusters import Clusters, Members
 from mzic.engine.per_visit import PerVisitAt
@@ -105,7 +105,7 @@ class _Working:
         for k, columns in enumerate(self.part.moments.blip.columns):
             (design, slope, error), own = self.of(k), untreated[k % len(untreated)]
             imbalance = np.hstack([design.cross(columns, each * slope) for each in instrument])
-            noise = np.einsum("ai,ij,ij->aj", instrument**2 * slope, columns, columns).ravel()
+            noise = ((instrument**2 * slope) @ columns**2).ravel()
             information, score = own.gram(weights * slope[fitted]), own.total(weights * error[fitted])
             found.append((information, score, imbalance, design.squares(slope), noise))
         return list(found)
@@ -117,7 +117,7 @@ class _Working:
         for k, columns in enumerate(moments.blip.columns):
             design, slope, error = self.of(k)
             step = slope * design.times(steps[k])
-            parts = np.hstack([summing(groups, count, each * step) @ columns for each in moments.instrument])
+            parts = np.hstack([summed(summing(groups, count, each * step), columns) for each in moments.instrument])
             parts += design.sums(self.weights * (error - step), groups, count, scored[k])
             total[:, moments.blip.places[:, k].ravel()] += parts
         return np.column_stack([total, np.bincount(groups, minlength=count)])

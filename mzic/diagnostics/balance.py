@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from attrs import frozen
 
-from mzic.arrays import Floats, summing
+from mzic.arrays import Floats, summed, summing
 from mzic.diagnostics.adjustment import bearing
 from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.targets import Targets
@@ -70,7 +70,7 @@ def covariates(state: FitState, targets: Targets) -> Finding:
     def by_cluster(visits: Rows, signs: Floats, members: Members) -> Floats:
         contrasts, values = signs / np.where(signs > 0, up, down), _standardised(visits, every)
         groups = members.of(visits)
-        return np.array([[summing(groups, len(members), each) @ values for each in when] for when in contrasts])
+        return np.array([[summed(summing(groups, len(members), each), values) for each in when] for when in contrasts])
 
     every, signs = _covariates(sample), sample.shards.view(signed, parts)
     sizes = signs.sum(lambda each: np.array([each.clip(0).sum(axis=2), (-each).clip(0).sum(axis=2)]))
@@ -104,7 +104,7 @@ def _standardised(visits: Rows, covariates: Sequence[_Covariate]) -> Floats:
             read[each.variable] if each.level is None else read[each.variable] == each.level, each.mean, out=row
         )
         row /= each.deviation
-    return np.ascontiguousarray(result.T)
+    return result.T
 
 
 def _covariates(sample: Sample) -> list[_Covariate]:

@@ -5,7 +5,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from mzic.arrays import Floats, summing
+from mzic.arrays import Floats, summed, summing
 from mzic.diagnostics import treatment_history
 from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.treatment_history import rows_name
@@ -80,7 +80,7 @@ def information(state: FitState) -> Finding:
             weights = part.weights * residual**2
             adding = [summing(shard.assignment, len(own.values), each) for each in (weights, weights * (exposure != 0))]
             squares = (columns**2 for columns in part.blip.columns[: None if per_category else 1])
-            found.append([[each @ x for each in adding] for x in squares])
+            found.append([[summed(each, x) for each in adding] for x in squares])
         return np.moveaxis(np.array(found), (2, 3), (0, 1))
 
     by_row = state.root.equation.parts.view(says, sample.shards, sample.assignments)

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from attrs import frozen
 
-from mzic.arrays import CHUNK, Floats, Ints, chunks, gram, summing
+from mzic.arrays import CHUNK, Floats, Ints, chunks, gram, rows_of, summing
 from mzic.engine.blip import BlipDesign
 from mzic.engine.clusters import Members, Places
 from mzic.engine.scales import Scale
@@ -56,7 +56,7 @@ class PerVisit:
         blip, weights, exposure = self.blip, self.weights, self.exposure
         squares, informed = blip.gram(np.broadcast_to(weights, exposure.shape)), np.zeros((blip.size, blip.size))
         for (k, visits), (j, each) in product(enumerate(self.active), enumerate(exposure)):
-            blip.add(informed, k, j, j, gram(blip.columns[k][visits], weights[visits] * (each[visits] != 0)))
+            blip.add(informed, k, j, j, gram(rows_of(blip.columns[k], visits), weights[visits] * (each[visits] != 0)))
         grams = squares, blip.gram(weights * self.residual**2), informed
         totals = weights.sum(), (exposure**2).sum(), np.abs(self.outcomes).sum()
         return Sizes(*grams, exposure**2 @ weights, *totals, int(np.count_nonzero(exposure)), len(weights))
@@ -134,7 +134,7 @@ class PerVisitAt:
         """H at each category's active visits: this is where the blip is removed."""
         moments, blip, found = self.moments, self.moments.blip, []
         for k, visits in enumerate(moments.active):
-            effects = blip.columns[k].take(visits, axis=0) @ self.psi[blip.places[:, k]].T
+            effects = rows_of(blip.columns[k], visits) @ self.psi[blip.places[:, k]].T
             removed = np.einsum("ai,ia->i", moments.exposure.take(visits, axis=1), effects)
             found.append(moments.scale.blip_down(moments.outcomes[k][visits], removed))
         return found
@@ -170,8 +170,8 @@ class PerVisitAt:
         adding = summing(members.of(self.moments.visits), len(members))
         for each in self.summands():
             adding.data = instrument[each.exposure] * each.error
-            for place, column in zip(each.places, (adding @ each.columns).T, strict=True):
-                total[place] += column
+            for place, column in zip(each.places, each.columns.T, strict=True):
+                total[place] += adding @ column
         return total.T
 
     def jacobians(self, members: Members, some: slice) -> Floats:
@@ -183,9 +183,9 @@ class PerVisitAt:
             for part in self._parts(k, np.flatnonzero(inside[visits])):
                 groups = member[part.visits]
                 for a, b in product(range(len(moments.exposure)), repeat=2):
-                    outer = np.einsum("ij,ik->ijk", part.left[a], part.right)
-                    summed = summing(groups, len(total), part.weights[a, b]) @ outer.reshape(len(groups), -1)
-                    blip.add(total, k, a, b, summed.reshape(-1, *outer.shape[1:]))
+                    outer = np.einsum("ij,ik->ijk", *map(np.ascontiguousarray, (part.left[a], part.right)))
+                    sums = summing(groups, len(total), part.weights[a, b]) @ outer.reshape(len(groups), -1)
+                    blip.add(total, k, a, b, sums.reshape(-1, *outer.shape[1:]))
         return total
 
     def _parts(self, k: int, which: Ints) -> Iterator[_JacobianPart]:
@@ -193,7 +193,7 @@ class PerVisitAt:
         moments, columns = self.moments, self.moments.blip.columns[k]
         for some in chunks(len(which), max(64 * CHUNK // columns.shape[1] ** 2, 16)):
             rows, blipped = moments.active[k][which[some]], self._blipped[k][which[some]]
-            right, instrument = columns.take(rows, axis=0), moments.instrument.take(rows, axis=1)
+            right, instrument = rows_of(columns, rows), moments.instrument.take(rows, axis=1)
             weights = (moments.exposure.take(rows, axis=1) * moments.scale.derivative(blipped))[None]
             if self.absorbed:
                 # When h follows H, a visit's H counts only as far as h does not absorb it.

@@ -7,11 +7,8 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
 
-from mzic.arrays import Bools, Floats, Ints, chunks, summing, sums_by
-from mzic.matrices import Matrix, beside, gram_of, squares_of
-
-_IN_CACHE = 1 << 15
-"""So many numbers stay in the processor's cache between two steps."""
+from mzic.arrays import Bools, Floats, Ints, cross, rows_of, summed, summing, sums_by
+from mzic.matrices import Matrix, beside, gram_of, some_rows, squares_of
 
 
 @frozen(eq=False)
@@ -28,8 +25,8 @@ class Design:
     @classmethod
     def beside(cls, *designs: "Design") -> "Design":
         """The columns of several designs of the same rows."""
-        parts = zip(*((design.own, design.on_calendar, design.centre) for design in designs), strict=True)
-        return cls(beside([design.calendar for design in designs]), designs[0].cell, *map(np.hstack, parts))
+        own, *marks = map(np.concatenate, zip(*((d.own.T, d.on_calendar, d.centre) for d in designs), strict=True))
+        return cls(beside([design.calendar for design in designs]), designs[0].cell, np.asfortranarray(own.T), *marks)
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -39,7 +36,13 @@ class Design:
         return len(self.on_calendar)
 
     def take(self, rows: Bools) -> "Design":
-        return self if rows.all() else evolve(self, cell=self.cell[rows], own=self.own.compress(rows, axis=0))
+        """If the calendar is long beside these rows, it too is cut down to what they use."""
+        places = np.flatnonzero(rows)
+        calendar, cell = self.calendar, self.cell[places]
+        if 2 * calendar.shape[0] > len(cell):
+            used = np.bincount(cell, minlength=calendar.shape[0]) > 0
+            calendar, cell = some_rows(calendar, np.flatnonzero(used)), (np.cumsum(used) - 1)[cell]
+        return evolve(self, calendar=calendar, cell=cell, own=self.own if rows.all() else rows_of(self.own, places))
 
     def times(self, coefficients: Floats) -> Floats:
         """X b, for a vector or a matrix b."""
@@ -57,12 +60,9 @@ class Design:
 
     def cross(self, columns: Floats, weights: Floats) -> Floats:
         """X' W Z, for dense columns Z."""
-        own = np.zeros((self.own.shape[1], columns.shape[1]))
-        for rows in chunks(len(self), _IN_CACHE // max(sum(own.shape), 1) + 1):
-            own += self.own[rows].T @ (columns[rows] * weights[rows, None])
         adding = copy(self._adding)
         adding.data = np.ascontiguousarray(weights, dtype=float)
-        return self._join(((adding @ columns).T @ self.calendar).T, own)
+        return self._join((summed(adding, columns).T @ self.calendar).T, cross(self.own, columns, weights))
 
     def gram(self, weights: Floats) -> Floats:
         """X' W X."""
@@ -80,7 +80,9 @@ class Design:
             pairs = summing(of_cell, count, self._by_cell(weights))
         else:
             pairs = sparse.coo_array((weights, (groups, self.cell)), shape=(count, len(of_cell)))
-        own = summing(groups, count, weights) @ self.own @ right[~self.on_calendar]
+        own = summed(summing(groups, count, weights), self.own) @ right[~self.on_calendar]
+        if count < len(of_cell):
+            return np.asarray(own + (pairs @ self.calendar) @ right[self.on_calendar])
         return np.asarray(own + pairs @ (self.calendar @ right[self.on_calendar]))
 
     @cached_property

@@ -111,8 +111,8 @@ class Layout:
             return factor.columns([values[variable][rows] for variable in factor.variables])
 
         values = {v: read(v, f.name) for f in filter(keep, self.factors) for v in f.variables}
-        result = np.empty((count, self.width))
-        for rows in chunks(count, CHUNK // 4):
+        result = np.empty((count, self.width), order="F")
+        for rows in chunks(count, CHUNK // 2):
             for block, place in zip(self.blocks, self.slices, strict=True):
                 parts = [columns(factor, rows) for factor in block.factors]
                 result[rows, place] = crossed(parts) if parts else 1

@@ -9,7 +9,7 @@ from attrs import frozen
 
 from mzic.arrays import Ints
 from mzic.errors import DataError, counted, listing
-from mzic.io.frame import Frame, fold, recode, refuse_missing, tally
+from mzic.io.frame import Frame, fold, recode, refuse_missing
 from mzic.io.numbers import MISSING, MISSING_NUMBER
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -93,11 +93,19 @@ def match(ours: Keys, known: pd.Index, notes: list[str]) -> Ints:
     return recode(ours.codes, places)
 
 
-def merged(frame: Frame, name: str, notes: list[str], periods: Ints | None = None, quote: bool = False) -> Keys:
+def merged(
+    frame: Frame,
+    name: str,
+    notes: list[str],
+    periods: Ints | None = None,
+    quote: bool = False,
+    counts: Ints | None = None,
+) -> Keys:
     """A column's keys, with names that differ only in case or spaces under their commonest spelling.
 
     Spellings that both have a row in one of the `periods` are different names, and stay apart. The note gives
     their rows, or with `quote`, which is for names that the results show anyway, the spellings themselves.
+    `counts` says how many rows each of the frame's stands for.
     """
     ours = keys(frame, name)
     groups = lookalikes(ours)
@@ -105,7 +113,7 @@ def merged(frame: Frame, name: str, notes: list[str], periods: Ints | None = Non
         groups = [group for group in groups if pd.Index(periods[np.isin(ours.codes, group)]).is_unique]
     if not groups:
         return ours
-    texts, counts = ours.labels.tolist(), np.bincount(ours.codes)
+    texts, counts = ours.labels.tolist(), np.bincount(ours.codes, counts).astype(np.int64)
     changes = {}
     for group in groups:
         usual = max(group, key=lambda place: counts[place])
@@ -114,7 +122,9 @@ def merged(frame: Frame, name: str, notes: list[str], periods: Ints | None = Non
             texts[place] = texts[usual]
     rows = np.isin(ours.codes, list(changes))
     which = listing(sorted(changes.values())) if quote else frame.locate(rows)
-    notes.append(f"In {tally(rows, 'row')}, {ours.source} was read as spelled elsewhere: {which}.")
+    notes.append(
+        f"In {counted(int(counts[list(changes)].sum()), 'row')}, {ours.source} was read as spelled elsewhere: {which}."
+    )
     return _sorted(ours.codes, texts, ours.source)
 
 

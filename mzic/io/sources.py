@@ -20,6 +20,7 @@ from mzic.io.paths import File, files_of, names_files
 
 def load(source: Any, wanted: Wanted, options: ReadOptions) -> Frame:
     origin = Frame(wanted.title, {}, 0, options)
+    source = source.compute() if is_dask(source) else source
     if isinstance(source, pd.DataFrame):
         frame = evolve(origin, columns=_from_pandas(source, wanted), length=len(source))
     else:
@@ -32,6 +33,10 @@ def load(source: Any, wanted: Wanted, options: ReadOptions) -> Frame:
     if not frame.length:
         raise DataError(f"There are no rows in {frame.label}. Check that it is the right table.")
     return frame
+
+
+def is_dask(source: Any) -> bool:
+    return hasattr(source, "__dask_graph__") and hasattr(source, "columns")
 
 
 def _read(source: Any, wanted: Wanted, origin: Frame) -> tuple[Any, Frame]:

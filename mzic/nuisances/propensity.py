@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from attrs import evolve, frozen
 
-from mzic.arrays import Bools, Floats, summing
+from mzic.arrays import Bools, Floats, summed, summing
 from mzic.backends.protocol import Fitted, Task
 from mzic.engine.clusters import Clusters, Members
 from mzic.engine.equation import Equation, EquationAt
@@ -72,7 +72,7 @@ class Propensity(NuisanceFit):
 def _derivative(summand: Summand, fit: Fitted[Task], own: Task, shard: Shard) -> Floats:
     """U has A - pi, so its derivative in pi is -w x (H - h), added up over the visits of each assignment."""
     rows = len(own.response)
-    by_assignment = summing(shard.assignment, rows, summand.weight * summand.error) @ summand.columns
+    by_assignment = summed(summing(shard.assignment, rows, summand.weight * summand.error), summand.columns)
     return -fit.derivative(own, summand.exposure, by_assignment, np.ones(rows))
 
 

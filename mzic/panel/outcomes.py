@@ -10,7 +10,7 @@ from mzic.arrays import Bools, Floats, Ints
 from mzic.errors import DataError, counted, listing
 from mzic.io.columns import amounts, declared, ordered
 from mzic.io.frame import Frame, recode, tally
-from mzic.io.keys import merged
+from mzic.io.keys import Keys, merged
 from mzic.panel.picking import Groups, picked
 
 MOST_CATEGORIES = 1_000
@@ -44,12 +44,12 @@ def wide(frame: Frame, names: tuple[str, ...], rows: Ints, visit: Ints) -> Outco
     shared = np.bincount(visit)[visit] > 1
     negative = None
     for place, name in enumerate(names):
-        values, below = _checked(frame, frame.need(name, "outcomes"), rows)
+        values, below = checked(frame, frame.need(name, "outcomes"), rows)
         negative = negative or below
         result[visit, place] = values
         if shared.any():
             together = visit[shared]
-            result[together, place] = _sums(together, values[shared], len(result))[together]
+            result[together, place] = sums_of(together, values[shared], len(result))[together]
     return Outcomes(names, result, negative)
 
 
@@ -59,20 +59,10 @@ def line_items(
     """As `wide`. A visit stays one even if `groups` picks none of its items."""
     # Where some are picked, the column may hold products or remarks that the results will never show.
     kinds = merged(frame, category, notes, quote=groups is None)
-    every = [str(label) for label in kinds.labels.tolist()]
-    codes, count = kinds.codes[rows], int(visit[-1]) + 1
-    if groups is None:
-        names = _all_categories(frame, category, every, codes, notes)
-        places = recode(codes, pd.Index(names, dtype=object).get_indexer(every))
-    else:
-        names, places = list(groups), picked(groups, every, f"column {category!r} of {frame.label}")[codes]
-        kept = places >= 0
-        if absent := np.setdiff1d(np.arange(len(names)), places).tolist():
-            raise DataError(
-                f"No row of {frame.label} that counts has the category {listing(repr(names[each]) for each in absent)}:"
-                " its rows are all after the calendar or left out. Remove it from the `outcomes` option."
-            )
-        if not kept.all():
+    (names, by_row), count = item_places(frame, category, kinds, groups, rows, notes), int(visit[-1]) + 1
+    places = by_row[rows]
+    if groups is not None:
+        if not (kept := places >= 0).all():
             bare = count - len(np.unique(visit[kept]))
             notes.append(
                 f"Left out the amounts in {tally(~kept, 'row')} of categories that the `outcomes` option does not "
@@ -81,22 +71,40 @@ def line_items(
         others = frame.columns.keys() - {amount}
         frame, places, visit = frame.take(rows[kept], without=others), places[kept], visit[kept]
         rows = np.arange(frame.length)
-    if len(names) > MOST_CATEGORIES:
-        raise DataError(
-            f"Column {category!r} of {frame.label} has {len(names):,} different values; the limit is "
-            f"{MOST_CATEGORIES:,} categories. Pick or group them with the `outcomes` option, or name another "
-            "column with the `category` option."
-        )
-    values, negative = _checked(frame, amount, rows)
+    values, negative = checked(frame, amount, rows)
     try:
-        sums = _sums(visit * len(names) + places, values, count * len(names))
+        sums = sums_of(visit * len(names) + places, values, count * len(names))
     except MemoryError:
         raise DataError(
             f"{counted(count, 'visit')} by {len(names):,} categories of column {category!r} need "
             f"{count * len(names) * 8 / 2**30:,.1f} GiB, which is more memory than there is. Pick or group the "
             "categories with the `outcomes` option."
         ) from None
-    return Outcomes(tuple(names), sums.reshape(count, -1), negative)
+    return Outcomes(names, sums.reshape(count, -1), negative)
+
+
+def item_places(
+    frame: Frame, category: str, kinds: Keys, groups: Groups | None, rows: Ints, notes: list[str]
+) -> tuple[tuple[str, ...], Ints]:
+    """The outcomes that the `rows` which count have, and every row's place among them, or -1."""
+    every = [str(label) for label in kinds.labels.tolist()]
+    if groups is None:
+        names = _all_categories(frame, category, every, kinds.codes[rows], notes)
+        places = recode(kinds.codes, pd.Index(names, dtype=object).get_indexer(every))
+    else:
+        names, places = list(groups), picked(groups, every, f"column {category!r} of {frame.label}")[kinds.codes]
+        if absent := np.setdiff1d(np.arange(len(names)), places[rows]).tolist():
+            raise DataError(
+                f"No row of {frame.label} that counts has the category {listing(repr(names[each]) for each in absent)}:"
+                " its rows are all after the calendar or left out. Remove it from the `outcomes` option."
+            )
+    if len(names) > MOST_CATEGORIES:
+        raise DataError(
+            f"Column {category!r} of {frame.label} has {len(names):,} different values; the limit is "
+            f"{MOST_CATEGORIES:,} categories. Pick or group them with the `outcomes` option, or name another "
+            "column with the `category` option."
+        )
+    return tuple(names), places
 
 
 def _all_categories(frame: Frame, category: str, every: list[str], codes: Ints, notes: list[str]) -> list[str]:
@@ -109,7 +117,7 @@ def _all_categories(frame: Frame, category: str, every: list[str], codes: Ints, 
     return ordered(frame.column(category), set(used)) if levels else used
 
 
-def _checked(frame: Frame, name: str, rows: Ints) -> tuple[Floats, str | None]:
+def checked(frame: Frame, name: str, rows: Ints) -> tuple[Floats, str | None]:
     values = amounts(frame, name)[rows]
     unusable: Bools = ~np.isfinite(values)
     if unusable.any():
@@ -121,7 +129,7 @@ def _checked(frame: Frame, name: str, rows: Ints) -> tuple[Floats, str | None]:
     return values, f"column {name!r}, {frame.locate(below)}" if below.size else None
 
 
-def _sums(groups: Ints, values: Floats, count: int) -> Floats:
+def sums_of(groups: Ints, values: Floats, count: int) -> Floats:
     # Adding in order of size makes even the last digit independent of the order of the rows.
     order = np.argsort(values)
     return np.asarray(np.bincount(groups[order], values[order], count), dtype=float)

@@ -1,7 +1,9 @@
 """The data of a study, checked and put in order."""
 
+import sys
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Self
 
 import pandas as pd
@@ -11,12 +13,13 @@ from attrs import evolve
 from mzic.errors import DataError, MzicWarning, counted, listing
 from mzic.io.frame import Frame, ReadOptions, spell
 from mzic.io.headers import Wanted
-from mzic.io.sources import load
+from mzic.io.sources import is_dask, load
 from mzic.panel.data import Data
 from mzic.panel.outcomes import outcome_names
 from mzic.panel.periods import from_periods
 from mzic.panel.picking import groups_of
 from mzic.panel.roster import Names
+from mzic.panel.splitting import shards_of
 from mzic.panel.visits import from_log
 
 
@@ -25,6 +28,7 @@ class Panel:
 
     A table is a pandas, polars or Arrow frame, or the path of a CSV, TSV, Parquet, Feather, Excel, Stata,
     SPSS or SAS file. Several files make one table as a list, or as a pattern such as "exports/*.csv".
+    If `visits` is a Dask DataFrame and a Dask client is open, the visits stay on its workers.
     A table is never changed, and later changes to it do not reach the panel.
 
     Args:
@@ -84,9 +88,17 @@ class Panel:
         log = Wanted("visits", _given(subject, time, region, category), columns or _given(amount), (time,), subject)
         dates = Wanted("calendar", _given(time, region, subject), (), (time,), subject)
         people = Wanted("subjects", _given(subject, region, entry, exit), (), _given(entry, exit), subject)
-        needed = load(visits, log, options), load(calendar, dates, options)
-        frames = *needed, None if subjects is None else load(subjects, people, options)
-        self._data = _finish(*from_log(*frames, names), *frames)
+        cluster = _cluster_of(visits)
+        own = None if cluster else load(visits, log, options)
+        others = load(calendar, dates, options), None if subjects is None else load(subjects, people, options)
+        if own:
+            self._data = _finish(*from_log(own, *others, names), own, *others)
+        else:
+            from mzic.panel.partitions import Partitions
+            from mzic.panel.remote_log import from_partitions
+
+            partitions = Partitions.of(visits, cluster, log, options)
+            self._data = _finish(*from_partitions(partitions, *others, names), *others)
 
     @classmethod
     def from_periods(
@@ -138,9 +150,10 @@ class Panel:
 
     def __repr__(self) -> str:
         data = self._data
+        visits = shards_of(data, None).sum(lambda part: int((part.visited >= 0).sum()))
         lines = [
             f"Panel of {counted(len(data.subjects), 'subject')} in {counted(len(data.regions), 'region')}, "
-            f"with {counted(int((data.visited >= 0).sum()), 'visit')} in "
+            f"with {counted(visits, 'visit')} in "
             f"{counted(len(data.periods), 'period')} ({spell(data.periods[0])} to {spell(data.periods[-1])})",
             f"  categories: {listing(data.categories, 12)}",
         ]
@@ -153,6 +166,19 @@ class Panel:
 def data_of(panel: Panel) -> Data:
     """For the package's own use."""
     return panel._data
+
+
+def _cluster_of(visits: Any) -> Any:
+    """Where a Dask DataFrame is to stay. Without an open client it is read into memory like any other table."""
+    if not is_dask(visits) or "distributed" not in sys.modules:
+        return None
+    from distributed import default_client
+
+    from mzic.remote import Cluster
+
+    with suppress(ValueError):
+        return Cluster(client=default_client())
+    return None
 
 
 def _given(*names: str | None) -> tuple[str, ...]:

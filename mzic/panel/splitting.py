@@ -1,10 +1,16 @@
 """Splits a panel's data into shards of consecutive subjects. A subject's history is their own, so each stands alone."""
 
+from contextlib import suppress
+from typing import cast
+
 import numpy as np
 from attrs import evolve, frozen
 
 from mzic.arrays import Ints
-from mzic.io.columns import Values
+from mzic.errors import DataError
+from mzic.io.columns import Covariate, Values
+from mzic.io.frame import Frame, ReadOptions
+from mzic.panel.aligned import Columns, ConstantColumns
 from mzic.panel.data import Data, Derived, Records
 from mzic.shards import Pool, Sharded
 
@@ -18,12 +24,20 @@ def shards_of(data: Data, pool: Pool | None) -> Sharded[Data]:
     """Their edges depend on the data alone. Without a pool there is just one."""
     if data.remote is not None:
         return data.remote
-    edges = edges_of(np.bincount(data.visitor, minlength=len(data.subjects)), len(data.listed))
-    if pool is None or len(edges) == 2:
+    if (
+        pool is None
+        or len(edges := edges_of(np.bincount(data.visitor, minlength=len(data.subjects)), len(data.listed))) == 2
+    ):
         return Sharded.of(data)
     converted: tuple[dict[str, Values], dict[str, Values]] = {}, {}
     parts = [part_of(data, slice(*edges[j : j + 2].tolist()), converted) for j in range(len(edges) - 1)]
     return Sharded(parts, len(parts), pool)
+
+
+def calendar_of(data: Data) -> Data:
+    """The data without any subject."""
+    part = part_of(data, slice(0, 0), ({}, {}))
+    return evolve(part, baseline=Columns(Frame(data.baseline.title, {}, 0, ReadOptions())))
 
 
 def edges_of(visits: Ints, cells: int) -> Ints:
@@ -52,6 +66,22 @@ def part_of(data: Data, subjects: slice, converted: tuple[dict[str, Values], dic
     own |= {"visited": data.visited[visits], "outcomes": data.outcomes[visits], "records": records, "weights": weights}
     own |= {"visitor": data.visitor[visits] - subjects.start, "baseline": _Run(data.baseline, subjects, converted[0])}
     return evolve(data, **own, log=None, whole=False, first_subject=subjects.start, remote=None)
+
+
+def detached(data: Data, edges: Ints) -> list[Data]:
+    """Parts of a log's data that can travel alone: none refers to the whole table of subjects."""
+    table, found = data.baseline, {}
+    for name in table.names:
+        # An error in a column shows if the column is used, and that is found out before any shard reads it.
+        with suppress(DataError):
+            found[name] = table.values(name)
+    frame, parts = (table.source if isinstance(table, ConstantColumns) else cast(Columns, table)).frame, []
+    for subjects in map(slice, edges[:-1].tolist(), edges[1:].tolist()):
+        numbers = frame.numbered(np.arange(subjects.start, subjects.stop))
+        rows = evolve(frame, columns=dict.fromkeys(found), length=len(numbers), rows=numbers)
+        own = Columns(rows, {name: Covariate(values[subjects].copy()) for name, values in found.items()})
+        parts.append(evolve(part_of(data, subjects, ({}, {})), baseline=own))
+    return parts
 
 
 @frozen(eq=False)

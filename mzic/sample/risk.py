@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from attrs import evolve, frozen
 
-from mzic.arrays import Bools, Floats, Ints, summing
+from mzic.arrays import Bools, Floats, Ints, rows_of, summing
 from mzic.backends.protocol import Piece, RiskCalendar
 from mzic.formula.factors import Factor
 from mzic.formula.layout import Layout
@@ -68,7 +68,7 @@ class RiskSet:
         else:
             for rows in self.shard.subject_periods():
                 assert rows.spell is not None
-                own = self._own(rows) * self.multipliers[rows.cell]
+                own = self._own(rows) * rows_of(self.multipliers, rows.cell)
                 yield Piece(rows.spell, rows.cell, None, own, np.ones(own.shape[1]), 0)
 
     def _own(self, rows: Rows) -> Floats:

@@ -13,7 +13,7 @@ from mzic.errors import DataError, counted, listing
 from mzic.formula.spec import Spec
 from mzic.formula.variables import Level
 from mzic.panel.data import Data
-from mzic.panel.splitting import part_of, shards_of
+from mzic.panel.splitting import calendar_of, shards_of
 from mzic.sample.assignment import assigned
 from mzic.sample.bound import BoundSpec, bind
 from mzic.sample.history import History
@@ -53,7 +53,7 @@ class Sample:
         """Without a pool, in one shard."""
         timelines = shards_of(data, pool).map(Timeline)
         bound, alone = bind(spec, data, timelines), timelines.count == 1 and data.whole
-        timeline = timelines.only if alone else Timeline(part_of(data, slice(0, 0), ({}, {})))
+        timeline = timelines.only if alone else Timeline(calendar_of(data))
         history, (cells, causes) = bound.history(), _cells_with_history(bound, timeline)
         found = timelines.map(with_history, history, bound.open, cells)
         at_risk, before = found.sum(lambda each: (each[0].at_risk() * cells, each[1]))

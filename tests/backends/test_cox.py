@@ -3,6 +3,7 @@ import pytest
 from scipy.optimize import approx_fprime
 
 import mzic
+from mzic.backends.breslow import Breslow
 from mzic.sample import risk, spells
 from tests import small
 
@@ -22,16 +23,16 @@ def test_spells_agree_with_the_plain_pass_over_subject_periods(cluster, kept, mo
         small.model(recent, f"visit ~ treat + recent + {term}").fit(panel, cluster=cluster)
         for term in ("treat:recent", "I(treat*recent)")
     )
-    assert small.nuisance(fast, "visit").risk._grouping[1] is not None
-    assert small.nuisance(plain, "visit").risk._grouping[1] is None
+    assert small.nuisance(fast, "visit").fits[0][1].only.risk.by_spell
+    assert not small.nuisance(plain, "visit").fits[0][1].only.risk.by_spell
     np.testing.assert_allclose(fast.nuisances["visit"].tidy(), plain.nuisances["visit"].tidy(), atol=1e-9)
     np.testing.assert_allclose(fast.tidy(), plain.tidy(), atol=1e-9)
 
 
 @pytest.mark.parametrize("formula", ["treat*age + tier", "treat + s(gap(default=3)) + heat:age"])
 def test_derivatives_of_the_partial_likelihood(formula):
-    likelihood = small.nuisance(small.model(f"visit ~ {formula}").fit(small.panel()), "visit").fits[0][0].likelihood
-    point = np.random.default_rng(0).normal(0, 0.1, likelihood.task.risk.layout.width)
+    likelihood = Breslow.of(small.nuisance(small.model(f"visit ~ {formula}").fit(small.panel()), "visit").fits[0][1])
+    point = np.random.default_rng(0).normal(0, 0.1, likelihood.calendar.layout.width)
     here = likelihood.at(point)
     np.testing.assert_allclose(approx_fprime(point, lambda b: -likelihood.at(b).loss, 1e-6), here.score, atol=1e-2)
     np.testing.assert_allclose(approx_fprime(point, lambda b: -likelihood.at(b).score), here.information, atol=1e-2)

@@ -21,7 +21,7 @@ def outcome_fit(formula, mean, **columns):
 def test_each_smooth_gets_its_own_smoothness():
     """A wave must use most of its 19 columns, and a line few."""
     _, _, fit = outcome_fit("s(age, k=20) + s(heat, k=20)", lambda x: np.exp(np.sin(8 * x.age) + x.heat / 5))
-    parts, task = small.nuisance(fit, "outcome").fits[0]
+    parts, (task,) = small.nuisance(fit, "outcome").fits[0]
     penalty = parts.amount.optimum.smoothing @ task.features.layout.penalties
     used = 1 - np.diag(np.linalg.inv(parts.amount.optimum.information)) * penalty
     assert used[1:20].sum() > 12
@@ -96,8 +96,8 @@ def test_coefficients_are_on_the_users_own_scale():
 @pytest.mark.parametrize("treat", ["treat", "dose(heat)", "levels(treat + (heat > 1))"])
 def test_derivatives_of_the_likelihood(treat):
     fit = small.model(f"treat = {treat}", "treat ~ hday + time", "outcome ~ age").fit(small.panel())
-    regression, task = small.nuisance(fit, "treat").fits[0]
-    likelihood = Likelihood.of(task, task.features.design)
+    regression, (task,) = small.nuisance(fit, "treat").fits[0]
+    likelihood = Likelihood.of(task, task.features.design, 2, 1)
     point = np.random.default_rng(0).normal(0, 0.05, len(regression.free))
     here = likelihood.at(point)
     np.testing.assert_allclose(approx_fprime(point, lambda b: -likelihood.at(b).loss), here.score, rtol=1e-4, atol=1e-3)

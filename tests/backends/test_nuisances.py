@@ -94,10 +94,12 @@ def test_cross_fitting_the_defaults_changes_little(cluster):
 
 def test_folds_are_seeded_and_balanced_by_arm():
     task = small.nuisance(small.model("visit ~ age").fit(small.panel(nationwide=True)), "outcome").task
-    first, again, other = (deal_folds(task.sample, task.clusters, task.sample.visits, 5, seed)[1] for seed in (1, 1, 2))
+    first, again, other = (
+        deal_folds(task.sample, task.clusters, False, 5, seed).only.member[:40] for seed in (1, 1, 2)
+    )
     assert (first == again).all()
     assert (first != other).any()
-    treated = task.sample.assigned[: len(first)] == 1
+    treated = task.sample.assignments.only.values[: len(first)] == 1
     assert np.ptp(np.bincount(first)) == 0
     assert np.ptp(np.bincount(first[treated], minlength=5)) <= 1
 

@@ -8,9 +8,10 @@ from attrs import evolve
 from scipy.optimize import approx_fprime
 
 from mzic import EstimationError
-from mzic.engine import per_visit
+from mzic.engine import variance
 from mzic.engine.blip import BlipDesign
-from mzic.engine.clusters import Clusters
+from mzic.engine.clusters import Clusters, Members
+from mzic.engine.equation import Equation
 from mzic.engine.moments import Metric
 from mzic.engine.per_visit import PerVisit
 from mzic.engine.scales import SCALES
@@ -18,6 +19,7 @@ from mzic.engine.solver import solve
 from mzic.engine.treatments import Dose, Treatment
 from mzic.engine.variance import VARIANCES
 from mzic.fit import analysis_of
+from mzic.shards import Sharded
 from tests import small
 
 ROWS = 600
@@ -32,7 +34,7 @@ def equation(scale="ratio", exposures=1):
     exposure = 1.0 * (random.integers(exposures + 1, size=ROWS) == np.arange(1, exposures + 1)[:, None])
     return PerVisit(
         SCALES[scale],
-        BlipDesign([columns, columns], places, names),
+        BlipDesign(places, names, [columns, columns]),
         SimpleNamespace(cell=np.arange(ROWS), spell=None),
         outcomes=random.gamma(2, size=(2, ROWS)) * (random.random((2, ROWS)) < 0.6),
         exposure=exposure,
@@ -42,12 +44,20 @@ def equation(scale="ratio", exposures=1):
     )
 
 
+def whole(part):
+    return Equation(part.scale, part.blip, Sharded.of(part))
+
+
+def root_of(part):
+    return solve(whole(part))
+
+
 def dealt(count, labels=()):
-    return Clusters("dealt", np.arange(ROWS) % count, True, tuple(labels), np.ones(count, dtype=bool))
+    return Clusters("dealt", Sharded.of(Members(np.arange(ROWS) % count, True, labels, np.ones(count, dtype=bool))))
 
 
 def influence(vcov, root, clusters):
-    return VARIANCES[vcov].influence(root, root.scores(clusters), clusters)
+    return VARIANCES[vcov].influence(root.by_cluster(clusters, root.scores(clusters)).only)
 
 
 def plain_value(eq, psi):
@@ -65,9 +75,9 @@ def plain_value(eq, psi):
 def test_value_jacobian_and_root(scale, exposures):
     eq = equation(scale, exposures)
     psi = np.linspace(-0.3, 0.4, eq.blip.size)
-    np.testing.assert_allclose(eq.at(psi).value, plain_value(eq, psi))
-    np.testing.assert_allclose(eq.at(psi).jacobian, -approx_fprime(psi, lambda p: plain_value(eq, p)), atol=1e-3)
-    np.testing.assert_allclose(plain_value(eq, solve(eq).psi), 0, atol=1e-9)
+    np.testing.assert_allclose(whole(eq).at(psi).value, plain_value(eq, psi))
+    np.testing.assert_allclose(whole(eq).at(psi).jacobian, -approx_fprime(psi, lambda p: plain_value(eq, p)), atol=1e-3)
+    np.testing.assert_allclose(plain_value(eq, root_of(eq).psi), 0, atol=1e-9)
 
 
 @pytest.mark.parametrize("scale", SCALES)
@@ -75,7 +85,7 @@ def test_value_jacobian_and_root(scale, exposures):
 def test_a_doses_jacobian_follows_the_refitted_outcome_model(scale, folds):
     changes = "treat = dose(heat)", "treat ~ hday", "visit ~ age", "outcome ~ s(age, k=5) + male + week"
     root = analysis_of(small.model(*changes, scale=scale).fit(small.panel(subjects=80), folds=folds)).source.root
-    numeric = -approx_fprime(root.psi, lambda psi: root.moments.at(psi).value, 1e-5)
+    numeric = -approx_fprime(root.psi, lambda psi: root.equation.at(psi).value, 1e-5)
     np.testing.assert_allclose(root.jacobian, numeric, atol=1e-4 * np.abs(numeric).max())
     np.testing.assert_allclose(root.value, 0, atol=1e-8 * np.abs(numeric).max())
 
@@ -84,18 +94,18 @@ def test_a_doses_jacobian_follows_the_refitted_outcome_model(scale, folds):
 def test_a_root_far_from_zero(log_ratio):
     eq = equation()
     moved = evolve(eq, outcomes=eq.outcomes * np.exp(log_ratio * eq.exposure))
-    np.testing.assert_allclose(solve(moved).psi - solve(eq).psi, [log_ratio, log_ratio, 0], atol=1e-9)
+    np.testing.assert_allclose(root_of(moved).psi - root_of(eq).psi, [log_ratio, log_ratio, 0], atol=1e-9)
 
 
 @pytest.mark.parametrize("exposures", [1, 2])
 @pytest.mark.parametrize("at_once", [1 << 22, 100])
 def test_the_jackknife_leaves_each_cluster_out(exposures, at_once, monkeypatch):
     """On the difference scale the equation is linear, so its one Newton step is the whole refit."""
-    monkeypatch.setattr(per_visit, "_NUMBERS_AT_ONCE", at_once)
+    monkeypatch.setattr(variance, "_NUMBERS_AT_ONCE", at_once)
     eq, cluster = equation("difference", exposures), np.arange(ROWS) % 25
-    root = solve(eq)
+    root = root_of(eq)
     found = influence("jackknife", root, dealt(25))
-    refits = [solve(evolve(eq, weights=eq.weights * (cluster != g))).psi for g in range(25)]
+    refits = [root_of(evolve(eq, weights=eq.weights * (cluster != g))).psi for g in range(25)]
     np.testing.assert_allclose(found, root.psi - refits, atol=1e-10)
 
 
@@ -103,7 +113,7 @@ def test_the_jackknife_leaves_each_cluster_out(exposures, at_once, monkeypatch):
 def test_a_term_that_rests_on_one_cluster_is_named(vcov):
     eq, cluster = equation(), np.arange(ROWS) % 5
     columns = np.c_[np.ones(ROWS), cluster == 3]
-    root = solve(evolve(eq, blip=evolve(eq.blip, columns=[columns, columns])))
+    root = root_of(evolve(eq, blip=evolve(eq.blip, columns=[columns, columns])))
     with pytest.raises(EstimationError, match=r"variance of slope0.*cluster d"):
         influence(vcov, root, dealt(5, "abcde"))
 
@@ -113,7 +123,7 @@ def test_no_root_names_the_term():
     outcomes = eq.outcomes.copy()
     outcomes[1] *= eq.exposure[0]
     with pytest.raises(EstimationError, match="no root: b0 can grow"):
-        solve(evolve(eq, outcomes=outcomes, baseline=None))
+        root_of(evolve(eq, outcomes=outcomes, baseline=None))
 
 
 def test_hac_is_the_bartlett_weighted_sum_of_products():
@@ -127,11 +137,13 @@ def test_hac_is_the_bartlett_weighted_sum_of_products():
 
 def test_hac_leaves_out_half_of_each_neighbours_weighted_share():
     eq, cluster, hac = equation("difference"), np.arange(ROWS) % 25, VARIANCES["hac"]
-    root, window = solve(eq), hac._window(25)
+    root, window = root_of(eq), hac._window(25)
     expected = []
-    for g, score in enumerate(root.scores(dealt(25))):
+    for g, score in enumerate(root.scores(dealt(25)).only):
         gone = np.where(cluster == g, 1, np.maximum(1 - abs(cluster - g) / window, 0) / 2)
-        expected.append(np.linalg.solve(evolve(eq, weights=eq.weights * (1 - gone)).at(root.psi).jacobian, score))
+        expected.append(
+            np.linalg.solve(whole(evolve(eq, weights=eq.weights * (1 - gone))).at(root.psi).jacobian, score)
+        )
     np.testing.assert_allclose(influence("hac", root, dealt(25)), np.sqrt(hac._kept(25)) * np.array(expected))
 
 
@@ -174,9 +186,9 @@ def test_the_solvers_measure_of_a_step_has_no_units(scale, unit):
     }
     for fields, factor in changes.values():
         changed = evolve(eq, **fields)
-        length = (step * factor) @ changed.metric().matrix @ (step * factor)
-        assert length == pytest.approx(step @ eq.metric().matrix @ step)
-        np.testing.assert_allclose(solve(changed).psi / factor, solve(eq).psi)
+        length = (step * factor) @ whole(changed).metric().matrix @ (step * factor)
+        assert length == pytest.approx(step @ whole(eq).metric().matrix @ step)
+        np.testing.assert_allclose(root_of(changed).psi / factor, root_of(eq).psi)
 
 
 def test_what_each_kind_of_treatment_compares_and_loses():

@@ -55,7 +55,7 @@ def test_the_corrected_influence_is_the_derivative_in_a_clusters_weight(records,
     mix = np.cos(np.arange(GROUPS))
     moved = (records.assign(weight=records["weight"] * (1 + by * mix[records["group"]])) for by in (step, -step))
     more, less = (fitted(each, model, estimator=estimator, folds=folds).root.psi for each in moved)
-    corrected, plain = (mix @ state.solution.influence(state.clusters, Variance(each)) for each in (True, False))
+    corrected, plain = (mix @ state.solution.influence(state.clusters, Variance(each)).only for each in (True, False))
     tolerance = 1e-5 * np.abs(corrected).max()
     np.testing.assert_allclose(corrected, (more - less) / (2 * step), atol=tolerance)
     assert np.abs(plain - corrected).max() > 100 * tolerance

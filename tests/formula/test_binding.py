@@ -16,7 +16,7 @@ def tables():
 
 def values(tables, expression, *definitions):
     study = Sample.of(parse(f"x = {expression}", *definitions), small.panel_of(*tables)._data)
-    return study.visits.read(study.bound.named("x", "x"))[:, 0]
+    return study.visits.rows.only.read(study.bound.named("x", "x"))[:, 0]
 
 
 @pytest.mark.parametrize(

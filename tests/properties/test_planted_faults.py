@@ -42,8 +42,8 @@ def history_includes_today(patch):
 def efron_ties(patch, shrink=1):
     """The j-th of a period's d visits sees a risk set without j/d of those d. With `shrink=0` this is Breslow's."""
 
-    def solve(_, task, free, evaluate, first):
-        ((inputs, visited),) = task.risk.batches()
+    def solve(_, of, free, evaluate, first):
+        ((inputs, visited),) = of.tasks.only.risk.batches()
         columns, period = inputs.matrix()[:, free], inputs.rows.period
         counts, when = np.bincount(period, visited), np.sort(period[visited])
         gone = shrink * (np.arange(len(when)) - np.searchsorted(when, when)) / counts[when]

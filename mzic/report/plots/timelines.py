@@ -97,7 +97,7 @@ def visits(state: FitState, *, subjects: int = 20, seed: int = 0) -> Figure:
 
     starts = np.cumsum([0, *sample.shards.gather(lambda shard: np.count_nonzero(np.bincount(shard.spells.subject)))])
     drawn = np.random.default_rng(seed).choice(starts[-1], min(subjects, starts[-1], _MOST_ROWS), replace=False)
-    by_shard = (drawn[(drawn >= low) & (drawn < high)] - low for low, high in pairwise(starts))
+    by_shard = (np.sort(drawn[(drawn >= low) & (drawn < high)]) - low for low, high in pairwise(starts))
     homes, found = map(np.concatenate, zip(*sample.shards.gather(histories, Sharded.of(*by_shard)), strict=True))
     cells, shares = found[np.argsort(homes, kind="stable")].swapaxes(0, 1)
     figure = canvas(8, 1.3 + 0.2 * np.clip(len(drawn), 5, 100))

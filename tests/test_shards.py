@@ -1,0 +1,109 @@
+"""However a study is cut into shards, and wherever they are, a fit says the same."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mzic
+from mzic.fit import analysis_of
+from mzic.formula import layout
+from mzic.panel import splitting
+from tests import small
+from tests.frozen.fits import FITS
+from tests.same import assert_same
+
+RICH = small.model(
+    "treat ~ s(heat, k=5) + hday + region_mean(total, default=1)",
+    "visit ~ treat*male + log(gap(default=1)) + past_count(window=5)",
+    "outcome ~ s(age) + tier + log1p(last(y))",
+)
+
+
+@pytest.fixture
+def cut(monkeypatch):
+    def cut(visits=600):
+        monkeypatch.setattr(splitting, "VISITS", visits)
+        monkeypatch.setattr(splitting, "VISITS_PER_CELL", 0)
+
+    return cut
+
+
+def shards(fit):
+    return analysis_of(fit).source.sample.shards.count
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("hac", "by subject", "naive", "outcome", "factors", "nationwide", "folds", "known propensity", "per period"),
+        *("dose with folds", "levels, margins", "per subject", "per subject, by time", "sampling weights"),
+    ],
+)
+def test_shards_change_only_rounding(name, cut):
+    whole = FITS[name]()
+    cut((whole.nuisances and len(next(iter(whole.nuisances.values())).predictions) // 2 + 1) or 600)
+    split = FITS[name]()
+    assert shards(whole) == 1 < shards(split)
+    assert_same(split, whole)
+
+
+@pytest.mark.parametrize("options", [{"cluster": ["subject", "time"]}, {"cluster": "household", "folds": 2}])
+def test_shards_with_nothing_in_the_study_and_clusters_that_span_shards(options, cut):
+    visits, calendar, subjects = small.tables()
+    visits = visits.assign(time=visits["time"] - 50 * (visits["subject"] < 40))
+    subjects = subjects.assign(household=subjects["subject"] % 50, left=np.where(subjects["subject"] < 20, -1, 40))
+    panel = mzic.Panel(visits, calendar, subjects, outcomes=["a", "b"], exit="left")
+    whole = RICH.fit(panel, **options)
+    cut(120)
+    split = RICH.fit(panel, **options)
+    assert shards(split) == 16
+    assert_same(split, whole)
+    pd.testing.assert_frame_equal(split.effects(by="tier"), whole.effects(by="tier"))
+    table = mzic.compare({"whole": whole, "split": split})
+    np.testing.assert_allclose(table["split"], table["whole"])
+
+
+def test_the_number_of_workers_changes_no_digit(cut, tmp_path):
+    cut()
+    fits = [RICH.fit(small.panel(), workers=workers) for workers in (1, 3)]
+    for name, fit in zip("ab", [fits[0], pickle.loads(pickle.dumps(fits[1]))], strict=True):
+        fit.save(tmp_path / name)
+    assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+    with pytest.raises(mzic.SpecError, match="workers must be"):
+        RICH.fit(small.panel(), workers=0)
+
+
+def test_plots_of_the_data_do_not_depend_on_shards(cut):
+    def drawn(fit):
+        return [fit.plot(kind)._repr_png_() for kind in ("visits", "outcomes")]
+
+    whole = drawn(small.model().fit(small.panel()))
+    cut()
+    assert drawn(small.model().fit(small.panel())) == whole
+
+
+def test_a_learner_that_needs_all_the_data_gets_them(cut):
+    cut()
+    assert shards(FITS["own learner"]()) == 1
+
+
+def test_a_count_of_bad_rows_does_not_claim_to_be_complete(cut):
+    cut()
+    with pytest.raises(mzic.DataError, match=r"undefined in at least \d+ rows, first for subject \d"):
+        small.model("outcome ~ log(age)").fit(small.panel())
+
+
+@pytest.mark.parametrize("visits", [600, 10**6])
+def test_sparse_indicators_give_what_dense_ones_do(visits, cut, monkeypatch):
+    model = small.model(
+        "treat ~ region + heat", "visit ~ treat*region + age", "outcome ~ s(time, by=region, k=4) + region*heat"
+    )
+    panel = small.panel(regions=5)
+    dense = model.fit(panel, cluster="subject")
+    cut(visits)
+    monkeypatch.setattr(layout, "MANY_LEVELS", 2)
+    split = model.fit(panel, cluster="subject")
+    assert small.nuisance(split, "visit").fits[0][0].calendar.columns.is_sparse.sum() == 8
+    assert_same(split, dense)
