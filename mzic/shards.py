@@ -151,6 +151,16 @@ def distinct(values: Sharded[Any]) -> Floats:
 
 
 def thinned(values: Sharded[Floats], count: int) -> Floats:
-    """All of `count` values, or if there are more than `ENOUGH`, every so many. They lie along the last axis."""
+    """All of `count` values along the last axis, or if there are more than `ENOUGH`, one in every so many.
+
+    Which one is drawn at random, since a fixed stride could take the same period from every subject. Parts of
+    equal length lose the same positions.
+    """
     step = count // ENOUGH + 1
-    return np.concatenate(values.gather(lambda each: each[..., ::step]), axis=-1)
+
+    def some(each: Floats) -> Floats:
+        places = np.arange(0, each.shape[-1], step)
+        places += np.random.default_rng(0).integers(step, size=len(places))
+        return each[..., places[places < each.shape[-1]]]
+
+    return np.concatenate(values.gather(some), axis=-1)

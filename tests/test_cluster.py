@@ -138,8 +138,27 @@ def test_what_cannot_be_sharded_is_refused_by_name():
         small.model(learners={"outcome": "pygam"}).fit(panel)
     with pytest.raises(mzic.SpecError, match=r"check\(\) cannot be combined"):
         mzic.check(small.model(), panel)
-    with pytest.raises(mzic.DataError, match="set the `decimal` option"):
-        mzic.Panel(spread(visits.astype({"a": str})), calendar, subjects, outcomes=["a", "b"])
+    national = calendar.query("region == 'r0'").drop(columns="region")
+    panel = mzic.Panel(spread(visits.merge(subjects)), national, outcomes=["a", "b"])
+    with pytest.raises(mzic.SpecError, match="'region' is a column of the visit log, which is on a cluster"):
+        mzic.Model("treat ~ 1", "visit ~ 1", "outcome ~ region", "effect ~ 1").fit(panel)
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"time": ["01/02/2020", "01/03/2020", "01/13/2020", "01/14/2020"]}, "read one way in its own partition"),
+        ({"time": pd.to_datetime([4, 5, 6.5, 7.5], unit="D", origin="2020", utc=True)}, "read one way in its own"),
+        ({"a": ["1.250", "2.500", "3.5", "4.25"]}, "holds numbers as text"),
+        ({"subject": ["007", "008", "7", "008"]}, "only in leading zeros"),
+    ],
+)
+def test_what_only_the_whole_column_could_settle_is_not_guessed(columns, message):
+    calendar = pd.DataFrame({"time": pd.date_range("2020-01-01", periods=90)})
+    visits = pd.DataFrame({"subject": ["007", "008"] * 2, "time": calendar["time"][:4], "a": 1.0} | columns)
+    options = {"outcomes": "a", "dayfirst": True, "decimal": ",", "timezone": "America/New_York"}
+    with pytest.raises(mzic.DataError, match=message):
+        mzic.Panel(spread(visits, 2), calendar, pd.DataFrame({"subject": ["007", "008"]}), **options)
 
 
 def test_the_command_reads_a_parquet_folder_on_the_cluster(client, tmp_path, monkeypatch, capsys):

@@ -10,13 +10,14 @@ import mzic
 from mzic.fit import analysis_of
 from mzic.formula import layout
 from mzic.panel import splitting
+from mzic.shards import ENOUGH, Sharded, thinned
 from tests import small
 from tests.frozen.fits import FITS
 from tests.same import assert_same
 
 RICH = small.model(
     "treat ~ s(heat, k=5) + hday + region_mean(total, default=1)",
-    "visit ~ treat*male + log(gap(default=1)) + past_count(window=5)",
+    "visit ~ region + treat*male + log(gap(default=1)) + past_count(window=5)",
     "outcome ~ s(age) + tier + log1p(last(y))",
 )
 
@@ -50,7 +51,8 @@ def test_shards_change_only_rounding(name, cut):
 
 
 @pytest.mark.parametrize("options", [{"cluster": ["subject", "time"]}, {"cluster": "household", "folds": 2}])
-def test_shards_with_nothing_in_the_study_and_clusters_that_span_shards(options, cut):
+def test_shards_with_nothing_in_the_study_and_clusters_that_span_shards(options, cut, monkeypatch):
+    monkeypatch.setattr(layout, "MANY_LEVELS", 2)
     visits, calendar, subjects = small.tables()
     visits = visits.assign(time=visits["time"] - 50 * (visits["subject"] < 40))
     subjects = subjects.assign(household=subjects["subject"] % 50, left=np.where(subjects["subject"] < 20, -1, 40))
@@ -82,6 +84,13 @@ def test_plots_of_the_data_do_not_depend_on_shards(cut):
     whole = drawn(small.model().fit(small.panel()))
     cut()
     assert drawn(small.model().fit(small.panel())) == whole
+
+
+def test_thinning_takes_every_period_of_a_balanced_panel():
+    periods = np.arange(2 * ENOUGH - 2) % 2
+    some = thinned(Sharded.of(*np.split(periods, 2)), len(periods))
+    assert len(some) <= ENOUGH
+    assert some.mean() == pytest.approx(0.5, abs=0.01)
 
 
 def test_a_learner_that_needs_all_the_data_gets_them(cut):

@@ -2,8 +2,11 @@
 
 python -m benchmarks.speed            mzic beside the by-hand pipeline, and R where it is installed
 python -m benchmarks.speed scale      more subjects, periods, regions and categories
-python -m benchmarks.speed million    a million subjects
+python -m benchmarks.speed threads    a million subjects, on one thread and on two
+python -m benchmarks.speed cluster    five million subjects, on two local Dask workers
 python -m benchmarks.speed small      one fit at the size of the paper's simulation
+
+--against FOLDER also times another checkout of mzic, and --subjects N sets the size for threads and cluster.
 """
 
 # This process stays small and imports no numpy: on Linux a child's peak memory starts from its parent's.
@@ -29,8 +32,12 @@ SCALES = {
 }
 
 
-def python(script, *arguments):
-    return [sys.executable, "-m", f"benchmarks.speed.{script}", *map(str, arguments)]
+def python(script, *arguments, checkout=None):
+    if checkout is None:
+        return [sys.executable, "-m", f"benchmarks.speed.{script}", *map(str, arguments)]
+    paths = [str(checkout), str(HERE.parent.parent)]
+    code = f"import runpy, sys; sys.path[:0] = {paths}; runpy.run_path({str(HERE / script)!r} + '.py')"
+    return [sys.executable, "-c", code, *map(str, arguments)]
 
 
 def measure(command):
@@ -42,14 +49,15 @@ def measure(command):
     seconds = time.perf_counter() - start
     if status:
         sys.exit(f"failed: {' '.join(command)}")
+    print("".join(f"-- {note}\n" for note in re.findall(r"^note (.*)", output, re.MULTILINE)), end="")
     stages = {name: float(value) for name, value in re.findall(r"^stage (\w+) ([\d.]+)$", output, re.MULTILINE)}
     return seconds, usage.ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20), stages
 
 
 def report(name, result, base):
     seconds, memory, stages = result
-    by_stage = ", ".join(f"{stage} {value:.2f}" for stage, value in stages.items())
-    ratios = f"{seconds / base[0]:5.1f}x time {memory / base[1]:5.1f}x memory"
+    by_stage = ", ".join(f"{stage} {value:.3g}" for stage, value in stages.items())
+    ratios = f"{seconds / base[0]:5.2f}x time {memory / base[1]:5.1f}x memory"
     print(f"{name:<16} {seconds:7.2f} s {memory:5.2f} GiB  {ratios}  ({by_stage})", flush=True)
 
 
@@ -62,35 +70,56 @@ def median_of(command, runs):
     return sorted((measure(command) for _ in range(runs)), key=lambda result: result[0])[runs // 2]
 
 
-def rivals(folder):
+def other(given, script, *arguments, base):
+    if given.against:
+        report("other checkout", measure(python(script, *arguments, checkout=given.against)), base)
+
+
+def rivals(folder, given):
     write(folder)
     base = median_of(python("with_mzic", folder), 3)
     report("mzic", base, base)
+    other(given, "with_mzic", folder, base=base)
     report("by hand", measure(python("by_hand", folder)), base)
     for mode in ("bam", "gam") if shutil.which("Rscript") else ():
         report(f"R, {mode}", measure(["Rscript", str(HERE / "by_hand.R"), folder, mode]), base)
 
 
-def scale(folder, sizes):
+def scale(folder, given):
     base = None
-    for name, size in sizes.items():
+    for name, size in SCALES.items():
         write(folder, **size)
         result = median_of(python("with_mzic", folder), 1 if size else 3)
         base = base or result
         report(name, result, base)
 
 
+def threads(folder, given):
+    write(folder, subjects=given.subjects or 1_000_000)
+    report("two threads", base := measure(python("with_mzic", folder, 2)), base)
+    report("one thread", measure(python("with_mzic", folder, 1)), base)
+    other(given, "with_mzic", folder, base=base)
+
+
+def cluster(folder, given):
+    subprocess.run(python("parquet", folder, given.subjects or 5_000_000), check=True)
+    report("on the cluster", base := measure(python("on_cluster", folder)), base)
+
+
+def small(folder, given):
+    report("50 studies", base := measure(python("small")), base)
+    other(given, "small", base=base)
+
+
 def main():
-    studies = {
-        "rivals": rivals,
-        "scale": lambda folder: scale(folder, SCALES),
-        "million": lambda folder: scale(folder, {"the application": {}, "a million": {"subjects": 1_000_000}}),
-        "small": lambda _: subprocess.run(python("small"), check=True),
-    }
+    studies = {study.__name__: study for study in (rivals, scale, threads, cluster, small)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("study", nargs="?", default="rivals", choices=studies)
+    parser.add_argument("--against", type=Path, metavar="FOLDER")
+    parser.add_argument("--subjects", type=int, metavar="N")
+    given = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        studies[parser.parse_args().study](folder)
+        studies[given.study](folder, given)
 
 
 if __name__ == "__main__":

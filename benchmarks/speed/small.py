@@ -1,4 +1,4 @@
-"""The median time of one default fit at the size of the paper's simulation, over 50 studies."""
+"""The median time of one default fit and its summary at the size of the paper's simulation, over 50 studies."""
 
 import statistics
 import time
@@ -9,6 +9,6 @@ seconds = []
 for seed in range(50):
     world = mzic.simulate.paper(subjects=200, periods=100, seed=seed)
     panel, start = world.panel, time.perf_counter()
-    world.model.fit(panel)
+    world.model.fit(panel).summary()
     seconds.append(time.perf_counter() - start)
-print(f"one fit of 200 subjects by 100 periods: {statistics.median(seconds):.3f} s")
+print(f"stage median {statistics.median(seconds):.3f}")

@@ -1,4 +1,4 @@
-"""The whole analysis by mzic, from CSV files to a printed summary, with every default: FOLDER."""
+"""The whole analysis by mzic, from CSV files to a printed summary, with every default: FOLDER [WORKERS]."""
 
 import sys
 from contextlib import nullcontext
@@ -8,7 +8,7 @@ from unittest.mock import patch
 from benchmarks.speed.clock import Clock
 
 
-def main(folder):
+def main(folder, options):
     clock = Clock("import")
     import mzic
 
@@ -18,10 +18,10 @@ def main(folder):
     clock.stage("history")
     # The clock takes the place of the progress bar, and so hears of each stage.
     with patch("mzic.model.progress_bar", return_value=nullcontext(clock)):
-        fit = mzic.Model.read(folder / "retail.mzic").fit(panel)
+        fit = mzic.Model.read(folder / "retail.mzic").fit(panel, **options)
     clock.stage("summary")
     print(fit.summary())
     clock.stage("end")
 
 
-main(Path(sys.argv[1]))
+main(Path(sys.argv[1]), {"workers": int(sys.argv[2])} if sys.argv[2:] else {})

@@ -74,6 +74,8 @@ class Design:
 
     def sums(self, weights: Floats, groups: Ints, count: int, right: Floats) -> Floats:
         """Within each group, the sum of the rows of W X times the matrix `right`."""
+        if not len(self):
+            return np.zeros((count, right.shape[1]))
         of_cell = np.zeros(self.calendar.shape[0], dtype=np.int64)
         of_cell[self.cell] = groups
         if np.array_equal(of_cell[self.cell], groups):

@@ -1,5 +1,6 @@
 """A log of visits that is a Dask DataFrame. Its rows are checked where they are, and shuffled by subject once."""
 
+from collections import Counter
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from mzic.arrays import Ints, sums_by
 from mzic.errors import DataError, listing
 from mzic.io.dates import times
 from mzic.io.frame import Frame, recode
-from mzic.io.keys import keys, match, merged
+from mzic.io.keys import keys, loose, match, merged
 from mzic.panel.aligned import Columns
 from mzic.panel.counting import Counted, Marked, Summed, in_visits, none_within, rows_that_count
 from mzic.panel.data import Data, Records
@@ -25,6 +26,8 @@ from mzic.panel.splitting import detached, edges_of
 from mzic.panel.subjects import doubts
 from mzic.panel.visits import away, away_notes, periods_of
 from mzic.shards import Sharded
+
+_WITNESSES = 2_000
 
 
 @frozen(eq=False)
@@ -58,6 +61,9 @@ def from_partitions(log: Partitions, calendar: Frame, subjects: Frame | None, na
         region=region if subjects else None,
     )
     placed = log.read(place)
+    _refuse_other_times(log, head, own[1], grid)
+    if head.column(own[0]).dtype.kind not in "iuf" and placed.sum(lambda each: len(each.notes)):
+        _refuse_twin_ids(log, head, own[0], roster.labels)
     tallies, elsewhere = placed.sum(lambda each: (each.counted, each.away))
     said = tallies.say(head, own[1], listing(map(repr, placed.first(lambda each: each.ids))), roster, grid)
     notes += [*joined(note for each in placed.gather(lambda each: each.notes) for note in each), *said[0]]
@@ -114,6 +120,42 @@ def _placed(
     return _Placed(rows, visitor[rows], periods[rows], counted, elsewhere, notes, ids.labels[:6].tolist())
 
 
+def _refuse_other_times(log: Partitions, head: Frame, time: str, grid: Grid) -> None:
+    """Which of day and month comes first, and whether stamps are dates, is judged from a whole column.
+
+    So some rows of every partition are read again together, and must fall in the same periods.
+    """
+
+    def witnesses(frame: Frame) -> Ints:
+        firsts = np.unique(frame.column(time).factorize()[0], return_index=True)[1]
+        return firsts[:: len(firsts) // _WITNESSES + 1]
+
+    if head.column(time).dtype.kind == "M" and pd.DatetimeIndex(head.column(time)).tz is None:
+        return
+    rows = log.frames.map(witnesses)
+    apart = np.concatenate(log.frames.gather(lambda frame, own: periods_of(frame, time, grid, [])[own], rows))
+    if (some := log.rows(rows, [time])) and (differ := periods_of(some, time, grid, []) != apart).any():
+        raise DataError(
+            f"Column {time!r} is read one way in its own partition and another beside the rest, as in "
+            f"{some.locate(differ)}. Convert it to dates without a time zone, as with dask.dataframe.to_datetime."
+        )
+
+
+def _refuse_twin_ids(log: Partitions, head: Frame, column: str, known: pd.Index) -> None:
+    """An unlisted 7 may stand for 007, but not if some other partition has 007."""
+    spellings = log.frames.sum(
+        lambda frame: {text for text in keys(frame, column).labels.astype(str) if text.isdigit()}
+    )
+    counts, listed_as = Counter(map(loose, spellings)), {loose(text) for text in known.astype(str)}
+    if twins := sorted(
+        text for text in spellings - set(known.astype(str)) if counts[loose(text)] > 1 and loose(text) in listed_as
+    ):
+        raise DataError(
+            f"Column {column!r} of {head.label} has ids such as {listing(map(repr, twins))}, which are not listed, and "
+            "others that differ from them only in leading zeros. Write each subject's id in one way."
+        )
+
+
 def _categories(
     log: Partitions, placed: Sharded[_Placed], column: str, names: Names, notes: list[str]
 ) -> tuple[tuple[str, ...], Sharded[Ints]]:
@@ -156,10 +198,10 @@ def _entries(
         return [Marked.of(frame, where.rows[entries[f"amount {j}"].to_numpy() < 0]) for j in range(len(measured))]
 
     entries = log.read(table, placed, items, check=lambda f: [checked(f, x, np.arange(f.length)) for x in measured])
-    if head.options.decimal is None and (texts := [name for name in measured if head.column(name).dtype.kind in "OU"]):
+    if texts := ([name for name in measured if head.column(name).dtype.kind in "OU"]):
         raise DataError(
             f"Column {texts[0]!r} of {head.label} holds numbers as text, and no one partition shows for certain what "
-            "the decimal mark is. Convert it to numbers, or set the `decimal` option."
+            "the decimal mark is. Convert it to numbers, as with dask.dataframe.to_numeric."
         )
     below = zip(measured, log.frames.sum(negatives, placed, entries), strict=True)
     return entries, next((f"column {name!r}, {rows.where(head)}" for name, rows in below if rows.count), None)

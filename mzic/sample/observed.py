@@ -152,7 +152,8 @@ def _key(name: Name, data: Data) -> Key | None:
     def means(key: str) -> bool:
         if key in data.keys:
             return is_word(name, key) or name.name.casefold() == data.keys[key].strip().casefold()
-        return is_word(name, key) and not any(table.find(key) for table in _tables(data).values())
+        logged = [data.log.table] if data.log and data.remote else []
+        return is_word(name, key) and not any(table.find(key) for table in (*_tables(data).values(), *logged))
 
     def labelled(key: str, level: Level, index: pd.Index) -> Key:
         return Key(key=key, level=level, categorical=True, labels=tuple(index.astype(str)))
@@ -180,8 +181,13 @@ def _column(name: Name, data: Data, spec: Spec) -> Observed:
     if len(categories) == 1:
         return Outcome(which=categories[0])
     if not found and data.log is not None and data.log.table.find(name.name):
+        why = (
+            "which is on a cluster and gives no covariates"
+            if data.remote
+            else "so it is unknown when there is no visit"
+        )
         raise name.span.error(
-            f"{name.name!r} is a column of the visit log, so it is unknown when there is no visit. "
+            f"{name.name!r} is a column of the visit log, {why}. "
             "Move it to the calendar or the subjects, or use Panel.from_periods."
         )
     if not found:
