@@ -66,12 +66,16 @@ def solve_scaled(matrix: Floats, right: Floats) -> Floats:
 
 def gram(columns: Floats, weights: Floats) -> Floats:
     """X' W X."""
-    return cross(columns, columns, weights)
+    if not weights.min(initial=0) >= 0:
+        return cross(columns, columns, weights)
+    roots = np.sqrt(weights)
+    scaled = (columns[rows] * roots[rows, None] for rows in chunks(len(columns), CHUNK // 2))
+    return sum((np.dot(each.T, each) for each in scaled), np.zeros((columns.shape[1],) * 2))
 
 
 def cross(left: Floats, right: Floats, weights: Floats) -> Floats:
-    """X' W Z."""
-    parts = (left[rows].T @ (right[rows] * weights[rows, None]) for rows in chunks(len(left), CHUNK // 4))
+    """X' W Z. With a small result `@` keeps Python's lock, which `dot` gives up to the other threads."""
+    parts = (np.dot(left[rows].T, right[rows] * weights[rows, None]) for rows in chunks(len(left), CHUNK // 4))
     return sum(parts, np.zeros((left.shape[1], right.shape[1])))
 
 

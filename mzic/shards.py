@@ -8,7 +8,7 @@ twice, and must not refer to a `Sharded` except through its arguments.
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, Generic, TypeVar
 
 import attrs
@@ -33,21 +33,23 @@ class Pool:
 
     def results(self, view: "Sharded[U]", shards: range) -> Iterator[U]:
         """The view's values for these shards, in order."""
-        workers, settings = min(self.workers or _cores(), len(shards)), np.geterr()
+        workers, settings = self.workers or _cores(), np.geterr()
 
         def run(shard: int) -> Any:
             with np.errstate(**settings):
                 return evaluated(view, lambda held: held.parts[shard % held.count], {})
 
-        if workers == 1:
-            yield from map(run, shards)
-            return
-        with ThreadPoolExecutor(workers) as threads:
-            yield from threads.map(run, shards)
+        return map(run, shards) if min(workers, len(shards)) == 1 else _threads(workers, os.getpid()).map(run, shards)
 
     def held(self, view: "Sharded[Any]") -> Sequence[Any]:
         """The view's values, or what stands for them if they stay elsewhere."""
         return list(self.results(view, range(view.count)))
+
+
+@cache
+def _threads(workers: int, process: int) -> ThreadPoolExecutor:
+    """They last between passes, and so does the memory that they have been given. A forked process needs its own."""
+    return ThreadPoolExecutor(workers, "mzic")
 
 
 def _cores() -> int:

@@ -153,7 +153,7 @@ def test_the_report_and_the_saved_fit_are_of_the_view(run):
         (f"{FIT} --category a", "either --outcomes"),
         (f"fit lost.mzic {TABLES}", "cannot read the spec lost.mzic"),
         (f"fit visits.csv {TABLES}", "visits.csv, line 1"),
-        (f"{FIT} --visits lost.csv", "lost.csv"),
+        (FIT.replace("visits.csv", "lost.csv"), "lost.csv"),
         (f"{FIT} --outcomes a,c", "'c'"),
         (f"{FIT} --outcomes ''", "--outcomes option is empty"),
         (f"{FIT} --outcome a", "unrecognized"),

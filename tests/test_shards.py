@@ -44,7 +44,7 @@ def shards(fit):
 )
 def test_shards_change_only_rounding(name, cut):
     whole = FITS[name]()
-    cut((whole.nuisances and len(next(iter(whole.nuisances.values())).predictions) // 2 + 1) or 600)
+    cut(len(analysis_of(whole).source.sample.visits) * 2 // 3)
     split = FITS[name]()
     assert shards(whole) == 1 < shards(split)
     assert_same(split, whole)

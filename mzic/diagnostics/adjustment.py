@@ -105,7 +105,7 @@ class _Working:
         for k, columns in enumerate(self.part.moments.blip.columns):
             (design, slope, error), own = self.of(k), untreated[k % len(untreated)]
             imbalance = np.hstack([design.cross(columns, each * slope) for each in instrument])
-            noise = ((instrument**2 * slope) @ columns**2).ravel()
+            noise = np.dot(instrument**2 * slope, columns**2).ravel()
             information, score = own.gram(weights * slope[fitted]), own.total(weights * error[fitted])
             found.append((information, score, imbalance, design.squares(slope), noise))
         return list(found)

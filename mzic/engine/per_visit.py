@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from attrs import frozen
 
-from mzic.arrays import CHUNK, Floats, Ints, chunks, gram, rows_of, summing
+from mzic.arrays import CHUNK, Floats, Ints, chunks, cross, gram, rows_of, summing
 from mzic.engine.blip import BlipDesign
 from mzic.engine.clusters import Members, Places
 from mzic.engine.scales import Scale
@@ -81,7 +81,7 @@ class PerVisit:
             rest[self.active[k]] = 0
             if self.baseline is not None:
                 rest -= self.baseline[k]
-            total[self.blip.places[:, k]] += (self.instrument * rest) @ columns
+            total[self.blip.places[:, k]] += np.dot(self.instrument * rest, columns)
         return total
 
 
@@ -161,7 +161,7 @@ class PerVisitAt:
             for part in self._parts(k, np.arange(len(visits))):
                 value[blip.places[:, k]] += (moments.instrument.take(part.visits, axis=1) * part.blipped) @ part.right
                 for a, b in product(range(len(moments.exposure)), repeat=2):
-                    blip.add(jacobian, k, a, b, part.left[a].T @ (part.right * part.weights[a, b, :, None]))
+                    blip.add(jacobian, k, a, b, cross(part.left[a], part.right, part.weights[a, b]))
         return value, jacobian
 
     def scores(self, members: Members) -> Floats:

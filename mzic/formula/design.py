@@ -7,7 +7,7 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
 
-from mzic.arrays import Bools, Floats, Ints, cross, rows_of, summed, summing, sums_by
+from mzic.arrays import Bools, Floats, Ints, cross, gram, rows_of, summed, summing, sums_by
 from mzic.matrices import Matrix, beside, gram_of, some_rows, squares_of
 
 
@@ -52,7 +52,7 @@ class Design:
 
     def total(self, weights: Floats) -> Floats:
         """X'w."""
-        return self._join(self._by_cell(weights) @ self.calendar, weights @ self.own)
+        return self._join(self._by_cell(weights) @ self.calendar, np.dot(weights, self.own))
 
     def squares(self, weights: Floats) -> Floats:
         """The diagonal of X' W X."""
@@ -62,7 +62,8 @@ class Design:
         """X' W Z, for dense columns Z."""
         adding = copy(self._adding)
         adding.data = np.ascontiguousarray(weights, dtype=float)
-        return self._join((summed(adding, columns).T @ self.calendar).T, cross(self.own, columns, weights))
+        own = gram(columns, weights) if columns is self.own else cross(self.own, columns, weights)
+        return self._join((summed(adding, columns).T @ self.calendar).T, own)
 
     def gram(self, weights: Floats) -> Floats:
         """X' W X."""

@@ -14,8 +14,8 @@ from mzic.panel.aligned import Columns, ConstantColumns
 from mzic.panel.data import Data, Derived, Records
 from mzic.shards import Pool, Sharded
 
-VISITS = 1 << 17
-"""A shard has at most about so many visits."""
+VISITS = 1 << 18
+"""A shard has at most about so many visits. With fewer, threads spend their time waiting for Python's lock."""
 VISITS_PER_CELL = 2
 """Or so many for each cell if that is more, since every shard repeats some work on the whole calendar."""
 

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
+from scipy.sparse import csr_array
 
 from mzic.formula.design import Design
 from mzic.formula.splines import Spline
+from mzic.matrices import SplitMatrix, centred
 from tests import small
 
 
@@ -56,18 +58,21 @@ def test_values_that_differ_by_rounding_are_one_knot():
 
 
 @pytest.mark.parametrize("shared", [3, 150])
-@pytest.mark.parametrize("centred", [False, True])
-def test_the_factored_design_is_the_plain_matrix(shared, centred):
+def test_the_factored_design_is_the_plain_matrix(shared):
     """With 150 calendar columns, nearly all 0, it is held sparse."""
     random, rows = np.random.default_rng(0), 20_000
     calendar = np.c_[random.normal(5, size=200), np.eye(shared - 1)[random.integers(shared - 1, size=200)]]
+    calendar[:, 1] *= random.random(200)
     cell, own = random.integers(200, size=rows), random.normal(3, size=(rows, 4))
     on_calendar = random.permutation(np.arange(shared + 4) < shared)
     plain = np.empty((rows, shared + 4))
     plain[:, on_calendar], plain[:, ~on_calendar] = calendar[cell], own
-    design = Design.of(calendar, cell, own, on_calendar, centred=centred)
-    assert isinstance(design.calendar, np.ndarray) == (shared == 3)
-    plain -= design.centre
+    if shared > 3:
+        calendar = SplitMatrix(calendar[:, :1], csr_array(calendar[:, 1:]), np.zeros(shared - 1), np.arange(shared) > 0)
+    calendar, centre = centred(calendar, np.bincount(cell).astype(float))
+    plain[:, on_calendar] -= centre
+    np.testing.assert_allclose(plain[:, on_calendar][:, :2].mean(axis=0), 0, atol=1e-12)
+    design = Design(calendar, cell, np.asfortranarray(own), on_calendar, np.zeros(shared + 4))
     w, z, groups, b = random.random(rows), random.normal(size=(rows, 2)), random.integers(7, size=rows), plain[0]
     for found, expected in [
         (design.times(b), plain @ b),
@@ -75,6 +80,9 @@ def test_the_factored_design_is_the_plain_matrix(shared, centred):
         (design.total(w), w @ plain),
         (design.cross(z, w), plain.T @ (z * w[:, None])),
         (design.gram(w), plain.T @ (plain * w[:, None])),
-        (design.sums(w, groups, 7), np.eye(7)[groups].T @ (plain * w[:, None])),
+        (design.squares(w), w @ plain**2),
+        (design.gram(w - 0.5), plain.T @ (plain * (w - 0.5)[:, None])),
+        (design.take(w > 0.99).total(w[w > 0.99]), (w * (w > 0.99)) @ plain),
+        (design.sums(w, groups, 7, np.eye(shared + 4)), np.eye(7)[groups].T @ (plain * w[:, None])),
     ]:
         np.testing.assert_allclose(found, expected, atol=1e-8)

@@ -22,7 +22,7 @@ def test_picked_categories_are_the_wide_logs_columns():
     assert noted(panel, "amounts in 5 rows") and noted(panel, "2 of them with every outcome 0")
 
 
-def test_a_mapping_sums_categories_into_groups():
+def test_a_mappingsums_of_categories_into_groups():
     log = pd.concat([items(), items().assign(category="Fuel", amount=2.0)])
     wide = visits().assign(meals=lambda log: log.food + log.fresh, car=[2.0, 4, 2, 2, 4, 4, 4])
     panel = build(visits=log, outcomes={"car": "fuel", "meals": ["food", "fresh"]}, **ITEMS)
@@ -74,7 +74,7 @@ def test_amounts_that_do_not_fit_in_memory_are_refused(monkeypatch):
     def full(*_):
         raise MemoryError
 
-    monkeypatch.setattr("mzic.panel.outcomes._sums", full)
+    monkeypatch.setattr("mzic.panel.outcomes.sums_of", full)
     with pytest.raises(DataError, match=r"5 visits by 2 categories .* GiB"):
         build(visits=items(), **ITEMS)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from mzic import DataError, Model, MzicWarning, Panel
+from mzic import DataError, Model, Panel
 from mzic.cli import main
 from tests import small
 from tests.panel.samples import build, contents, listed, noted, subjects, tables, visits
@@ -65,8 +65,7 @@ def test_each_file_keeps_its_decimal_mark():
 
 def test_codes_in_different_files_do_not_run_together_unseen():
     baseline = build(subjects=split(subjects().assign(x=["4.1", "4.2", "4.10", "4.2"])))._data.baseline
-    with pytest.warns(MzicWarning, match=r"row 2 of the subjects \(a\.csv\) and row 2 of the subjects \(b\.csv\)"):
-        baseline.values("x")
+    assert "row 2 of the subjects (a.csv) and row 2 of the subjects (b.csv)" in baseline.covariate("x").doubt
 
 
 def test_the_declared_orders_of_the_files_are_joined():
