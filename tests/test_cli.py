@@ -285,6 +285,7 @@ def test_the_demo_shows_estimates_beside_the_truth(run):
     result = run("demo")
     (row,) = (line.split() for line in result.out.splitlines() if "cat[fresh]:D_lkdn" in line)
     assert (result.status, row[1]) == (0, "1.400")
+    assert "warning" not in result.err
     assert float(row[2]) == pytest.approx(1.4, abs=0.6)
 
 

@@ -6,10 +6,12 @@ A `text` block marked `output` must appear in what the block before it printed.
 
 import re
 import shlex
+import warnings
 from pathlib import Path
 
 import pytest
 
+import mzic
 from mzic.cli import main
 
 ROOT = Path(__file__).parent.parent
@@ -37,6 +39,8 @@ def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     for library in LIBRARIES.get(page.name, []):
         pytest.importorskip(library)
     monkeypatch.chdir(tmp_path)
+    if page.name == "README.md":
+        warnings.simplefilter("error", mzic.MzicWarning)
     names, printed = {"__name__": "__main__"}, ""
     for kind, block in re.findall(r"^```(.*)\n((?:.*\n)*?)```$", page.read_text(encoding="utf-8"), re.MULTILINE):
         if kind == "python":

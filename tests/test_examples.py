@@ -1,10 +1,13 @@
 """Every example runs, given its libraries."""
 
+import re
 import runpy
+import warnings
 from pathlib import Path
 
 import pytest
 
+import mzic
 from examples import nhefs
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -18,12 +21,17 @@ EXPECTED = {
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.name)
-def test_it_runs(path, tmp_path, monkeypatch, capsys):
+def test_it_runs_and_discusses_any_warning_that_it_raises(path, tmp_path, monkeypatch, capsys):
     libraries, printed = EXPECTED[path.name]
     for library in libraries:
         pytest.importorskip(library)
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(path), run_name="__main__")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", mzic.MzicWarning)
+        runpy.run_path(str(path), run_name="__main__")
+    text = path.read_text(encoding="utf-8").lower()
+    said = [str(each.message) for each in caught if each.category is mzic.MzicWarning]
+    assert [each for each in said if re.sub(r"^at \S+: ", "", each).split(":")[0].lower() not in text] == []
     assert printed in capsys.readouterr().out
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from attrs import evolve, frozen
 from scipy import special
 
-from mzic.arrays import Floats, Ints, errors_of, summing
+from mzic.arrays import Floats, Ints, chunks, errors_of, summing
 from mzic.diagnostics import treatment_history
 from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.targets import Targets
@@ -26,6 +26,7 @@ _CHANCE = 0.01
 _MATTERS = 1.15
 """A standard error that should be this many times as large takes a 95% interval down to 91%."""
 _MOSTLY_SHARED = 0.2
+_TARGETS_AT_ONCE = 16
 _AT_HAND = {"time": "visits in one period", "subject": "a subject's visits", "region": "a region's visits"}
 
 
@@ -87,13 +88,17 @@ class _Comparison:
         ways = [way.members if pairs.clusters.nested else way.listed for way in (own, other)]
         nested = own.nested, other.nested
 
-        def sums(values: Floats, sides: tuple[Ints, Ints], *members: Members) -> tuple[Floats, ...]:
+        def sums(influence: Floats, sides: tuple[Ints, Ints], *members: Members) -> list[Floats]:
             """The sums within nested clusters are squared here. Others must first be added up over the shards."""
-            values = (values[sides[0]] if same else values) @ weights.T
-            squares, (by_own, by_other) = values**2, map(summing, sides, map(len, members))
-            found = zip((by_own @ values, by_other @ values, by_other @ squares), (*nested, nested[1]), strict=True)
-            fourth = np.einsum("ij,ij->j", squares, squares)
-            return squares.sum(axis=0), fourth, *(_squared(each) if done else each for each, done in found)
+            (by_own, by_other), found = map(summing, sides, map(len, members)), []
+            for some in chunks(len(weights), _TARGETS_AT_ONCE):
+                values = (influence @ weights[some].T)[sides[0] if same else slice(None)]
+                squares = values**2
+                totals = zip(
+                    (by_own @ values, by_other @ values, by_other @ squares), (*nested, nested[1]), strict=True
+                )
+                found.append([_squared(values), _squared(squares), *(_squared(x) if done else x for x, done in totals)])
+            return [np.concatenate(each, axis=-1) for each in zip(*found, strict=True)]
 
         within, fourth, *found_sums = scores.sum(sums, pairs.sides, *ways)
         ours, theirs, spread = (each if each.ndim == 1 else _squared(each) for each in found_sums)
