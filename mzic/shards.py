@@ -37,7 +37,7 @@ class Pool:
 
         def run(shard: int) -> Any:
             with np.errstate(**settings):
-                return evaluated(view, lambda held: held.parts[shard % held.count], {})
+                return _evaluated(view, shard, {})
 
         return map(run, shards) if min(workers, len(shards)) == 1 else _threads(workers, os.getpid()).map(run, shards)
 
@@ -122,14 +122,14 @@ def _rank(each: Sharded[Any]) -> tuple[bool, int, bool]:
     return each.pool.remote, each.count, each.pool.workers != 1
 
 
-def evaluated(value: Any, part_of: Callable[[Sharded[Any]], Any], done: dict[int, Any]) -> Any:
+def _evaluated(value: Any, shard: int, done: dict[int, Any]) -> Any:
     """One shard's part of a value. Views that it uses twice are computed once."""
     if not isinstance(value, Sharded):
         return value
     if value.function is None:
-        return part_of(value)
+        return value.parts[shard % value.count]
     if id(value) not in done:
-        done[id(value)] = value.function(*(evaluated(each, part_of, done) for each in value.arguments))
+        done[id(value)] = value.function(*(_evaluated(each, shard, done) for each in value.arguments))
     return done[id(value)]
 
 

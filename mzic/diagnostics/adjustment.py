@@ -100,7 +100,8 @@ class _Working:
 
     def sums(self) -> list[tuple[Floats, ...]]:
         """By category: the information, the score, G, the ridge's sizes and the noise."""
-        found, instrument, fitted = [], self.part.moments.instrument, self.weights > 0
+        found: list[tuple[Floats, ...]] = []
+        instrument, fitted = self.part.moments.instrument, self.weights > 0
         untreated, weights = [design.take(fitted) for design in self.designs], self.weights[fitted]
         for k, columns in enumerate(self.part.moments.blip.columns):
             (design, slope, error), own = self.of(k), untreated[k % len(untreated)]
@@ -108,7 +109,7 @@ class _Working:
             noise = np.dot(instrument**2 * slope, columns**2).ravel()
             information, score = own.gram(weights * slope[fitted]), own.total(weights * error[fitted])
             found.append((information, score, imbalance, design.squares(slope), noise))
-        return list(found)
+        return found
 
     def by_cluster(self, members: Members, steps: Sequence[Floats], scored: Sequence[Floats]) -> Floats:
         """Each cluster's part in a shift of the equation, and then its number of visits."""

@@ -51,11 +51,13 @@ def omitted(state: FitState, targets: Targets) -> Finding:
         # Of those that move an estimate about as much, the plainest comes first.
         largest = max(sizes.values(), default=0)
         ranked = sorted(sizes, key=lambda each: -min(sizes[each], _ABOUT_AS_MUCH * largest))
-        best = next((c for c in ranked if _clear(adjustments, c, shifts[c], lax=bool(chosen)).any()), None)
-        if best is None:
+        for best in ranked:
+            if (clear := _clear(adjustments, best, shifts[best], lax=bool(chosen))).any():
+                break
+        else:
             break
         if not chosen:
-            target = int(np.argmax(_clear(adjustments, best, shifts[best], lax=False) * np.abs(shifts[best].in_errors)))
+            target = int(np.argmax(clear * np.abs(shifts[best].in_errors)))
         chosen.append(best)
     shown = pd.DataFrame({"shift": table.values()}, pd.Index(table, name="covariate"), dtype=float)
     if not chosen:

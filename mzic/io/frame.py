@@ -111,7 +111,9 @@ class Frame:
             raise DataError(f"More than one column of {self.label} is named {name!r}. Rename or remove one.")
         return self.columns[name]
 
-    def numbered(self, positions: Ints) -> Ints:
+    def numbered(self, where: Ints | Bools) -> Ints:
+        """The user's numbers for some rows, given as positions or as a mask."""
+        positions = np.flatnonzero(where) if where.dtype == bool else where.astype(np.int64, copy=False)
         return positions + self.rows if isinstance(self.rows, int) else self.rows[positions]
 
     def part_of(self, positions: Ints) -> Ints:
@@ -119,7 +121,7 @@ class Frame:
         return self.numbered(positions) // FILE_SPAN
 
     def locate(self, where: Ints | Bools) -> str:
-        rows = np.unique(self.numbered(np.flatnonzero(where) if where.dtype == bool else where.astype(int)))
+        rows = np.unique(self.numbered(where))
         if not self.parts or not rows.size:
             return _rows_of(rows, self.label)
         files, rows = np.divmod(rows, FILE_SPAN)

@@ -22,7 +22,7 @@ class Marked:
 
     @classmethod
     def of(cls, log: Frame, marks: Bools | Ints) -> "Marked":
-        numbers = log.numbered(np.flatnonzero(marks) if marks.dtype == bool else marks.astype(np.int64))
+        numbers = log.numbered(marks)
         return cls(len(numbers), set((numbers if log.parts else np.sort(numbers)[:6]).tolist()))
 
     def where(self, log: Frame) -> str:

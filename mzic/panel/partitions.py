@@ -75,7 +75,7 @@ class _Watched(Frame):
     located: list[Ints] = field(factory=list)
 
     def locate(self, where: Ints | Bools) -> str:
-        self.located[:] = [self.numbered(np.flatnonzero(where) if where.dtype == bool else where.astype(int))]
+        self.located[:] = [self.numbered(where)]
         return super().locate(where)
 
 

@@ -24,10 +24,10 @@ def shards_of(data: Data, pool: Pool | None) -> Sharded[Data]:
     """Their edges depend on the data alone. Without a pool there is just one."""
     if data.remote is not None:
         return data.remote
-    if (
-        pool is None
-        or len(edges := edges_of(np.bincount(data.visitor, minlength=len(data.subjects)), len(data.listed))) == 2
-    ):
+    if pool is None:
+        return Sharded.of(data)
+    edges = edges_of(np.bincount(data.visitor, minlength=len(data.subjects)), len(data.listed))
+    if len(edges) == 2:
         return Sharded.of(data)
     converted: tuple[dict[str, Values], dict[str, Values]] = {}, {}
     parts = [part_of(data, slice(*edges[j : j + 2].tolist()), converted) for j in range(len(edges) - 1)]
