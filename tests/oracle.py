@@ -98,6 +98,20 @@ class Shift:
 
 
 @attrs.frozen
+class Streak:
+    """`streak`."""
+
+    column: str
+
+    def __str__(self):
+        return call("streak", self.column)
+
+    def over(self, table, unit):
+        known = dict(zip(zip(table[unit], table.time, strict=True), table[self.column], strict=True))
+        return [next(n for n in itertools.count() if not known.get((who, time - n - 1))) for who, time in known]
+
+
+@attrs.frozen
 class Spec:
     """A formula is a list of terms such as `"a:b"`, with an implied constant.
 
@@ -161,9 +175,9 @@ def variables(spec, data):
     periods, calendar = data.periods.sort_values(["subject", "time"], ignore_index=True), data.calendar
     used = spec.used()
     for name, definition in used.items():
-        if isinstance(definition, Shift) and calendar is None:
+        if isinstance(definition, Shift | Streak) and calendar is None:
             periods[name] = definition.over(periods, "subject")
-        elif isinstance(definition, Shift):
+        elif isinstance(definition, Shift | Streak):
             calendar = calendar.assign(**{name: definition.over(calendar, "region")})
             periods = periods.merge(calendar[["region", "time", name]], how="left")
 

@@ -144,6 +144,7 @@ class Signature:
 HISTORY = {
     "lag": Signature("lag(x, k=1, default=)", 1, 1, ("k", "default"), 1),
     "rolling": Signature("rolling(x, k, default=)", 1, 1, ("k", "default"), 1, ("k",)),
+    "streak": Signature("streak(x)", 1, 1),
     "last": Signature("last(e, where=, default=)", 1, 1, ("where", "default"), 1),
     "past_mean": Signature("past_mean(e, window=, default=)", 1, 1, ("window", "default"), 1),
     "past_sum": Signature("past_sum(e, window=, default=)", 1, 1, ("window", "default"), 1),

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from attrs import frozen
 
-from mzic.arrays import Bools, Floats, Ints, summing
+from mzic.arrays import Bools, Floats, Ints, chunks, summing
 from mzic.formula.binding import Binder
 from mzic.formula.syntax import Call
 from mzic.formula.variables import Constant, Level, Variable, kind_of
 from mzic.sample.observed import Column, Observed, Outcome, defined
-from mzic.sample.spells import Spells
+from mzic.sample.runs import Runs
+from mzic.sample.spells import BATCH, Spells
 from mzic.sample.timeline import Rows, Timeline
 
 MAX_REACH = 20_000
@@ -141,6 +142,44 @@ class Gap(History):
 
 
 @frozen(eq=False, kw_only=True)
+class Streak(History):
+    """The number of periods in a row, up to the last one, in which a variable was defined and not 0."""
+
+    def look_back(self, rows: Rows) -> tuple[Floats, Bools]:
+        kept, keys = rows.timeline.kept, self._keys(rows)
+        if self not in kept:
+            by_category = zip(*map(self._runs, self._batches(rows.timeline)), strict=True)
+            kept[self] = [tuple(map(Runs.joined, zip(*each, strict=True))) for each in by_category]
+        columns = []
+        for held, missing in kept[self]:
+            start, stop = held.before(keys)
+            length = np.where(missing.before(keys)[1] > start, np.nan, keys - start)
+            columns.append(np.where(keys <= stop, length, 0))
+        return np.column_stack(columns), np.ones((len(rows), 1), dtype=bool)
+
+    def _keys(self, rows: Rows) -> Ints:
+        """A spare key after each region or subject keeps their runs apart."""
+        owner = rows.region if self.level is Level.CALENDAR else rows.subject
+        return owner * (rows.timeline.periods + 1) + np.maximum(rows.period, 0)
+
+    def _batches(self, timeline: Timeline) -> Iterator[Rows]:
+        """All the rows at which the variable could hold, in order."""
+        data = timeline.data
+        if self.level is Level.CALENDAR:
+            yield timeline.cells(np.flatnonzero(data.listed))
+        elif data.records is not None:
+            yield Rows(timeline, data.records.subject, data.records.period)
+        else:
+            for batch in chunks(len(data.subjects) * timeline.periods, BATCH):
+                yield Rows(timeline, *np.divmod(np.arange(batch.start, batch.stop), timeline.periods))
+
+    def _runs(self, rows: Rows) -> list[tuple[Runs, Runs]]:
+        """For each category, where it is not known to be 0, and where it is missing."""
+        keys, values = self._keys(rows), np.where(defined(self.of, rows), rows.read(self.of), 0)
+        return [(Runs.of(keys[each != 0]), Runs.of(keys[np.isnan(each)])) for each in values.T]
+
+
+@frozen(eq=False, kw_only=True)
 class Regional(History):
     """Over a region's visits in the last `span` periods: the mean of a variable, or visits per subject-period."""
 
@@ -217,9 +256,12 @@ def bind_history(call: Call, binder: Binder, within: str | None) -> History:
     if (default := call.option("default")) is not None:
         fields["default"] = binder.value_of(of, default, within)
 
+    if call.function in ("lag", "rolling", "streak"):
+        fields["level"] = Level.ROW if Level.SPELL in of.level else Level.CALENDAR
+    if call.function == "streak":
+        return Streak(default=0.0, **fields)
     if call.function in ("lag", "rolling"):
         periods = reach("k") or 1
-        fields["level"] = Level.ROW if Level.SPELL in of.level else Level.CALENDAR
         return Lagged(shifts=range(periods if call.function == "lag" else 1, periods + 1), **fields)
     if call.function == "last":
         where = one if (test := call.option("where")) is None else binder.number(test, within)

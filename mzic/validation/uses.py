@@ -9,7 +9,7 @@ from mzic.formula.syntax import HISTORY, Call, Chain, Name, Node, Text, is_word
 
 KEYS = ("subject", "time", "region")
 
-_OF_CALENDAR = ("lag", "rolling")
+_OF_CALENDAR = ("lag", "rolling", "streak")
 _OF_REGION = ("region_mean", "region_rate")
 _KEEP_LABELS = ("C", "factor", "levels", "lag", "last")
 _FLAGS = ("yes", "no", "true", "false")
@@ -60,7 +60,7 @@ class Uses:
     def read(
         self, spec: Spec, node: Node, within: str | None, place: str, inside: frozenset[bool], seen: set[object]
     ) -> None:
-        """`inside` has True within `lag` or `rolling`, and False within another history function."""
+        """`inside` has True within `lag`, `rolling` or `streak`, and False within another history function."""
         node, within = _resolved(spec, node, within)
         if (node, within, inside) in seen or is_word(node, "cat"):
             return

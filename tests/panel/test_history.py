@@ -31,6 +31,12 @@ def series(expression, visits, calendar, subjects=2):
         ("rolling(heat, 2, default=0)", [0, 5, 15, 25, 35], None),
         ("lag(lag(heat))", [N, N, 10, 20, 30], None),
         ("lag(total, default=0)", [0, 0, 3, 4, 0], [0, 0, 0, 0, 7]),
+        ("streak(heat != 30)", [0, 1, 2, 0, 1], None),
+        ("streak(1)", [0, 1, 2, 3, 4], None),
+        ("streak(total > 0)", [0, 0, 1, 2, 0], [0, 0, 0, 0, 1]),
+        ("streak(y)", [0, 0, 0, 1, 0], [0] * 5),
+        ("streak(lag(heat))", [0, 0, 1, 2, 3], None),
+        ("streak(log(abs(heat - 20) - 1) * (heat != 40))", [0, 1, N, N, 0], None),
         ("last(total)", [3, 3, 3, 4, 4], [N, N, N, N, 7]),
         ("last(zeros, default=9)", [0, 0, 0.5, 0.5, 0.5], [9, 9, 9, 9, 0.5]),
         ("last(a, where=a > 0)", [1, 1, 1, 4, 4], [N] * 5),
@@ -62,6 +68,7 @@ def looking_back(inner):
             "{}({}, {}{})".format, st.sampled_from(["lag", "rolling", "past_mean", "past_sum"]), inner, reach, default
         ),
         st.builds("{}({}{})".format, st.sampled_from(["last", "past_mean", "past_sum"]), inner, default),
+        st.builds("streak({} > 0.5)".format, inner),
         st.builds("last({}, where={} > 0.5{})".format, inner, inner, default),
     )
 
