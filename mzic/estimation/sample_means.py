@@ -81,17 +81,23 @@ class SampleMeans:
 
     def range(self, name: str, variable: Variable, levels: int) -> list[float]:
         """Every value if there are few, or else even steps from the 1st percentile to the 99th."""
-
-        def read(visits: Rows, treated: Bools) -> Floats:
-            values = visits[np.asarray(treated.any(axis=0))].read(variable)
-            return np.asarray(values[np.isfinite(values)])
-
-        values, most = self.sample.visits.rows.map(read, self._treated), max(_FEW, levels)
+        values, most = self._values(variable).kept(), max(_FEW, levels)
         seen = distinct(values if variable.labels is not None else values.view(_ends, most))
         if len(seen) > most and variable.labels is None:
             low, high = np.quantile(thinned(values, values.sum(len)), [0.01, 0.99])
             seen = np.linspace(low, high, _POINTS) if low < high else np.linspace(seen[0], seen[-1], _POINTS)
         return [float(each) for each in seen]
+
+    def span(self, name: str, variable: Variable) -> list[float]:
+        seen = distinct(self._values(variable).view(_ends, 1))
+        return [float(each) for each in (*seen[:1], *seen[-1:])]
+
+    def _values(self, variable: Variable) -> Sharded[Floats]:
+        def read(visits: Rows, treated: Bools) -> Floats:
+            values = visits[np.asarray(treated.any(axis=0))].read(variable)
+            return np.asarray(values[np.isfinite(values)])
+
+        return self.sample.visits.rows.view(read, self._treated)
 
     @property
     def _treated(self) -> Sharded[Bools]:

@@ -85,4 +85,5 @@ def _saved_means(estimates: Estimates) -> SavedMeans:
                 key = MeanKey(exposure, addend.formula, number, free, addend.given.get("treat"))
                 unsettled = evolve(block, factors=tuple(block.factors[j] for j in free))
                 means[key] = estimates.means.mean(key, unsettled, addend.given)
-    return SavedMeans(means, {name: range_of(estimates, name) for name in modifiers(estimates)})
+    spans = {name: estimates.means.span(name, variable) for name, variable in modifiers(estimates).items()}
+    return SavedMeans(means, {name: range_of(estimates, name) for name in spans}, spans)

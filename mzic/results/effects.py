@@ -1,7 +1,7 @@
 """Each category's effect at chosen modifier values, averaged over the treated visits for the rest."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -70,6 +70,9 @@ def contrasts(estimates: Estimates, at: Mapping[str, Any], by: list[str]) -> tup
             keys += [{**theirs, **quantity.keys, "category": each} for each in estimates.categories]
     if not rows:
         raise SpecError("at= has an empty list of values.")
+    for name, value in at.items():
+        if message := _extrapolation(estimates, spelled[name], listed.get(name, [value])):
+            warnings.warn(message, MzicWarning, stacklevel=4)
     frame = pd.DataFrame(keys)
     return frame.set_index(list(frame.columns)).index, np.vstack(rows)
 
@@ -99,6 +102,21 @@ def _coded(name: str, variable: Variable, value: object) -> float:
     if not np.isfinite(coded):
         raise SpecError(f"at= cannot set {name} to {value}.")
     return coded
+
+
+def _extrapolation(estimates: Estimates, name: str, values: Iterable[object]) -> str:
+    """A warning, if a modifier is set beyond the treated visits, which are all that tell of the effect."""
+    variable = modifiers(estimates)[name]
+    if variable.labels is not None or not (span := estimates.means.span(name, variable)):
+        return ""
+    (low, high), numbers = span, (_coded(name, variable, value) for value in values)
+    slack = 1e-6 * (high - low)
+    if not (outside := [f"{each:.7g}" for each in numbers if not low - slack <= each <= high + slack]):
+        return ""
+    return (
+        f"at= sets {name} to {listing(outside)}, but at the treated visits it runs from {low:.7g} to {high:.7g}. "
+        "Beyond that the effect is extrapolated, and rests on the form of `effect ~` alone."
+    )
 
 
 def _weights(estimates: Estimates, quantity: Quantity, means: Means, at: Mapping[str, float]) -> Floats:

@@ -35,6 +35,9 @@ class Means(Protocol):
     def range(self, name: str, variable: Variable, levels: int) -> list[float]:
         """The values of a modifier at which an effect can be drawn without extrapolating. Labels are coded."""
 
+    def span(self, name: str, variable: Variable) -> list[float]:
+        """The least and the greatest value of a modifier at the treated visits. Empty if they are not known."""
+
 
 @frozen(eq=False)
 class SavedMeans:
@@ -42,6 +45,7 @@ class SavedMeans:
 
     means: Mapping[MeanKey, Floats]
     ranges: Mapping[str, list[float]]
+    spans: Mapping[str, list[float]]
 
     def mean(self, key: MeanKey, block: Block, given: Mapping[str, float]) -> Floats:
         partly_set = [f.name for f in block.factors if any(v.names & (given.keys() - {"treat"}) for v in f.variables)]
@@ -57,3 +61,6 @@ class SavedMeans:
 
     def range(self, name: str, variable: Variable, levels: int) -> list[float]:
         return self.ranges[name]
+
+    def span(self, name: str, variable: Variable) -> list[float]:
+        return self.spans.get(name, [])

@@ -49,6 +49,7 @@ def write_digest(digest: Digest, path: str | os.PathLike[str], inputs: Iterable[
         "quantities": [asdict(each) for each in estimates.quantities],
         "averages": [asdict(key) | {"mean": mean} for key, mean in means.means.items()],
         "ranges": means.ranges,
+        "spans": means.spans,
         "warnings": digest.diagnostics.warnings,
         "diagnostics": {name: _table_out(table) for name, table in digest.diagnostics.tables.items()},
         "nuisances": {role: None if table is None else _table_out(table) for role, table in digest.nuisances.items()},
@@ -94,7 +95,7 @@ def _fit_in(saved: _Json) -> Digest:
         key = MeanKey(each["exposure"], each["formula"], each["block"], tuple(each["factors"]), each["treat"])
         means[key] = np.array(each["mean"], dtype=float)
     estimates = Estimates(
-        means=SavedMeans(means, saved["ranges"]),
+        means=SavedMeans(means, saved["ranges"], saved.get("spans", {})),
         **fields,
         psi=np.array(saved["estimates"], dtype=float),
         covariance=np.array(saved["covariance"], dtype=float),
