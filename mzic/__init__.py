@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mzic.panel.panel import Panel
     from mzic.simulate.monte_carlo import monte_carlo
     from mzic.sweeps import sweep
+    from mzic.tabulation import table
     from mzic.validation.check import check
 
 __all__ = [
@@ -39,12 +40,13 @@ __all__ = [
     "monte_carlo",
     "simulate",
     "sweep",
+    "table",
 ]
 
 # Names load on first use, so that `mzic --help` does not wait for pandas.
 _HOMES = {"Fit": "fit", "load": "fit", "Model": "model", "Panel": "panel.panel", "compare": "comparison"}
 _HOMES |= {"Known": "backends.known", "TwoPart": "backends.scikit", "sweep": "sweeps"}
-_HOMES |= {"check": "validation.check", "monte_carlo": "simulate.monte_carlo"}
+_HOMES |= {"check": "validation.check", "monte_carlo": "simulate.monte_carlo", "table": "tabulation"}
 
 
 def __getattr__(name: str) -> Any:

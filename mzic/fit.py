@@ -79,7 +79,7 @@ class Fit:
 
         Args:
             at: Modifiers to set, each to a value or a list of values. The others are averaged, on the scale of
-                the coefficients, over the treated visits with their weights.
+                the coefficients, over the treated visits with their weights. A value outside their range warns.
             by: Variables within whose levels to average.
         """
         return effects_table(self._analysis.estimates, at, by, level, adjust)
@@ -88,9 +88,9 @@ class Fit:
         """A joint F test of equations such as "cat[a] = cat[b]", and of whole terms such as "cat:hday"."""
         return wald_test(self._analysis.estimates, hypothesis)
 
-    def summary(self) -> Page:
+    def summary(self, *, level: float = 0.95) -> Page:
         """Counts, effects, coefficients, warnings and notes: text that a notebook shows as tables."""
-        return summary_of(self._analysis.estimates, self.diagnostics().warnings)
+        return summary_of(self._analysis.estimates, self.diagnostics().warnings, level)
 
     def diagnostics(self) -> Diagnostics:
         """The warnings, and tables on overlap, weights, balance, calibration, influence and confounding."""
@@ -114,11 +114,11 @@ class Fit:
 
         return plot(self._analysis.estimates, self._analysis.live, kind, **options)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(self, path: str | os.PathLike[str], *, level: float = 0.95) -> None:
         """Write one self-contained HTML page."""
         from mzic.report.document import write_report
 
-        write_report(self._analysis.digest(), self._analysis.estimates, self._analysis.live, path, self._files)
+        write_report(self._analysis.digest(), self._analysis.estimates, self._analysis.live, path, self._files, level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, without any subject's data. `mzic.load` reads it."""

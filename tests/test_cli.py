@@ -304,3 +304,32 @@ def test_two_way_clusters(run):
     assert_prints(run(f"{FIT} --cluster subject --and-cluster time --format csv"), expected)
     assert "Give both" in run(f"{FIT} --and-cluster time").err
     assert in_flags('Use cluster=["time", "subject"].') == "Use --cluster time --and-cluster subject."
+
+
+def test_every_format_takes_the_level(run):
+    fit = small.model().fit(small.panel())
+    low = fit.effects(level=0.8)["conf_low"]["a"]
+    printed = {
+        name: run(f"{FIT} --level 0.8 --effects --format {name}")
+        for name in ("text", "csv", "json", "latex", "markdown")
+    }
+    assert f"[{low:.3f}, " in printed["text"].out and "80% interval" in printed["text"].out
+    assert_prints(printed["csv"], fit.effects(level=0.8))
+    assert json.loads(printed["json"].out)["effects"][0]["conf_low"] == pytest.approx(low)
+    for name in ("latex", "markdown"):
+        assert printed[name].out == mzic.table(fit, name, effects=True, level=0.8) + "\n"
+    tipping = fit.sensitivity(level=0.8).tipping
+    assert run(f"{FIT} --level 0.8 --sensitivity --format markdown").out == mzic.table(tipping) + "\n"
+    assert "'95' is not between 0 and 1" in run(f"{FIT} --level 95").err
+
+
+def test_a_sweep_goes_to_latex(run):
+    Path("model.mzic").write_text(str(small.model(*CUT)))
+    swept = mzic.sweep(small.model(*CUT), small.panel(), {"cut": [0, 1]})
+    assert run(f"{FIT} --sweep cut=0,1 --format latex").out == mzic.table(swept, "latex") + "\n"
+
+
+def test_a_report_needs_no_backend_and_takes_the_level():
+    command = [sys.executable, "-m", "mzic", *shlex.split(f"{FIT} --level 0.8 --report report.html")]
+    subprocess.run(command, env=os.environ | {"MPLBACKEND": "absent"}, check=True, capture_output=True)
+    assert "80% interval" in Path("report.html").read_text(encoding="utf-8")

@@ -2,6 +2,7 @@
 
 import csv
 from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from mzic.version import __version__
@@ -41,9 +42,11 @@ def parser() -> ArgumentParser:
     add = fit.add_argument_group("results").add_argument
     add("--sweep", metavar="NAME=V1,V2", type=_sweep, action="append", help="refit at these values of a constant")
     add("--sensitivity", action="store_true", help="how much hidden confounding would tip each conclusion")
+    add("--level", metavar="P", type=_level, default=0.95, help="of every interval (default: 0.95)")
     add("--adjust", metavar="METHOD", choices=("bonferroni", "holm", "max-t"), help="for many tests: %(choices)s")
-    add("--format", choices=("text", "csv", "json"), default="text", help="of standard output (default: text)")
-    add("--effects", action="store_true", help="in CSV, each category's effect in place of the coefficients")
+    formats = "text", "csv", "json", "latex", "markdown"
+    add("--format", metavar="NAME", choices=formats, default="text", help="%(choices)s (default: text)")
+    add("--effects", action="store_true", help="in CSV, LaTeX or Markdown, the effects and not the coefficients")
     add("--report", metavar="FILE", help="write a self-contained HTML report")
     add("--save", metavar="FILE", help="write the fit as JSON, for mzic.load")
 
@@ -124,6 +127,13 @@ def _study(command: ArgumentParser) -> None:
 def _names(text: str) -> list[str]:
     """As one line of CSV, so that quotes keep a comma in a name."""
     return [name.strip() for line in csv.reader(text.splitlines(), skipinitialspace=True) for name in line if name]
+
+
+def _level(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < 1:
+            return float(text)
+    raise ArgumentTypeError(f"{text!r} is not between 0 and 1, as 0.9 is for 90% intervals")
 
 
 def _pair(text: str) -> tuple[str, str]:

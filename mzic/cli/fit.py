@@ -46,7 +46,8 @@ def _fit(arguments: Namespace, messages: Messages) -> int:
             fit = model.fit(panel, **options)
             fits = {(): getattr(fit, arguments.view)() if arguments.view else fit}
 
-    results = printing.Results(tuple(values), fits, arguments.adjust, arguments.sensitivity, arguments.effects)
+    shown = arguments.level, arguments.adjust, arguments.sensitivity, arguments.effects
+    results = printing.Results(tuple(values), fits, *shown)
     said = {
         "note": {point: analysis_of(fit).estimates.notes for point, fit in fits.items()},
         "warning": {point: fit.diagnostics().warnings for point, fit in fits.items()},
@@ -56,7 +57,9 @@ def _fit(arguments: Namespace, messages: Messages) -> int:
     if arguments.save is not None:
         fits[()].save(arguments.save)
     if arguments.report is not None:
-        fits[()].report(arguments.report)
+        # The report needs no backend, and matplotlib will not even import if this names one that it lacks.
+        os.environ.pop("MPLBACKEND", None)
+        fits[()].report(arguments.report, level=arguments.level)
     try:
         print(text, flush=True)
     finally:

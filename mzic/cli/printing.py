@@ -1,7 +1,8 @@
-"""The results of `mzic fit` as text, CSV or JSON."""
+"""The results of `mzic fit` as text, CSV, JSON, LaTeX or Markdown."""
 
 import json
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import pandas as pd
 from attrs import frozen
 
 from mzic.fit import Fit, analysis_of
-from mzic.formula.syntax import number_label
 from mzic.page import Page, Section
 from mzic.report import summary
+from mzic.sweeps import Sweep
+from mzic.tabulation import Cells, side_by_side, table
 
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -23,6 +25,7 @@ class Results:
     constants: tuple[str, ...]
     fits: Mapping[tuple[float, ...], Fit]
     """By the values of the swept constants. Without a sweep there is one, at ()."""
+    level: float
     adjust: str | None
     sensitivity: bool
     effects: bool
@@ -32,67 +35,57 @@ class Results:
             return table(self.fits[()])
         return pd.concat({point: table(fit) for point, fit in self.fits.items()}, names=list(self.constants))
 
+    def category_effects(self, fit: Fit) -> pd.DataFrame:
+        return fit.effects(level=self.level, adjust=self.adjust)
+
+    def coefficients(self, fit: Fit) -> pd.DataFrame:
+        return fit.tidy(self.level, adjust=self.adjust)
+
+    def tipping(self, fit: Fit) -> pd.DataFrame:
+        return fit.sensitivity(level=self.level).tipping
+
 
 def as_text(results: Results) -> str:
     estimates, adjust = analysis_of(next(iter(results.fits.values()))).estimates, results.adjust
     headings = [summary.effects_heading(estimates), f"Coefficients ({estimates.scale.coefficient}s)"]
     adjusted, facts = f"; adjusted by {adjust}" * bool(adjust), summary.facts(estimates)
+    cells, across = Cells(results.level, adjust), partial(side_by_side, results.constants, results.fits)
     sections: list[Section]
     if results.constants:
         facts = {"Estimator": facts["Estimator"]}
-        marks = f" with standard errors; * marks p < 0.05, adjusted by {adjust or 'bonferroni'}"
         sections = [
-            (f"{headings[0]}, with 95% intervals{adjusted}", _side_by_side(results, _effect_cells)),
-            (headings[1] + marks, _side_by_side(results, _coefficient_cells)),
-            (
-                "Counts",
-                _side_by_side(results, lambda fit, _: pd.Series(analysis_of(fit).estimates.counts).map("{:,}".format)),
-            ),
+            (f"{headings[0]}, with {cells.intervals}", across(cells.with_intervals)),
+            (f"{headings[1]} with standard errors; {cells.marks}", across(cells.with_errors)),
+            ("Counts", across(lambda fit: pd.Series(analysis_of(fit).estimates.counts).map("{:,}".format))),
         ]
     else:
         fit = results.fits[()]
-        sections = [
-            (headings[0] + adjusted, summary.readable(fit.effects(adjust=adjust).iloc[:, :4])),
-            (headings[1] + adjusted, summary.readable(fit.tidy(adjust=adjust).drop(columns="statistic"))),
-        ]
+        sections = [(headings[0] + adjusted, cells.effects(fit)), (headings[1] + adjusted, cells.coefficients(fit))]
     if results.sensitivity:
-        tipping = results.stacked(_tipping).map(lambda value: "" if np.isnan(value) else f"{value:z,.3f}")
+        tipping = results.stacked(results.tipping).map(lambda value: "" if np.isnan(value) else f"{value:z,.3f}")
         heading = "Hidden confounding that brings the estimate (to_null) or its interval (to_doubt) to no effect"
         sections.append((heading, tipping))
     return str(Page.of(summary.title(estimates), facts, sections))
 
 
-def _tipping(fit: Fit) -> pd.DataFrame:
-    return fit.sensitivity().tipping
+def as_latex(results: Results) -> str:
+    return _for_a_paper(results, "latex")
 
 
-def _side_by_side(results: Results, cells: Callable[[Fit, str | None], pd.Series]) -> pd.DataFrame:
-    columns = {
-        ", ".join(f"{name}={number_label(value)}" for name, value in zip(results.constants, point, strict=True)): fit
-        for point, fit in results.fits.items()
-    }
-    return pd.concat({title: cells(fit, results.adjust) for title, fit in columns.items()}, axis=1).fillna("")
+def as_markdown(results: Results) -> str:
+    return _for_a_paper(results, "markdown")
 
 
-def _effect_cells(fit: Fit, adjust: str | None) -> pd.Series:
-    table = summary.readable(fit.effects(adjust=adjust).iloc[:, :4])
-    return table.iloc[:, 0] + " " + table["95% interval"]
-
-
-def _coefficient_cells(fit: Fit, adjust: str | None) -> pd.Series:
-    table = fit.tidy(adjust=adjust or "bonferroni")
-    text = summary.readable(table)
-    errors = text["std_error"].map(lambda error: error and f" ({error})")
-    return text["estimate"] + errors + table["p_value"].map(lambda p: "*" if p < 0.05 else " ")
+def _for_a_paper(results: Results, markup: str) -> str:
+    if results.sensitivity:
+        return table(results.stacked(results.tipping), markup)
+    result = Sweep(results.constants, results.fits) if results.constants else results.fits[()]
+    return table(result, markup, effects=results.effects, level=results.level, adjust=results.adjust)
 
 
 def as_csv(results: Results) -> str:
-    def table(fit: Fit) -> pd.DataFrame:
-        if results.sensitivity:
-            return _tipping(fit)
-        return fit.effects(adjust=results.adjust) if results.effects else fit.tidy(adjust=results.adjust)
-
-    flat = results.stacked(table).reset_index(allow_duplicates=True)
+    chosen = results.category_effects if results.effects else results.coefficients
+    flat = results.stacked(results.tipping if results.sensitivity else chosen).reset_index(allow_duplicates=True)
     return str(flat.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")).removesuffix("\n")
 
 
@@ -110,9 +103,9 @@ def as_json(results: Results) -> str:
 
 def _document(fit: Fit, results: Results) -> dict[str, Any]:
     estimates = analysis_of(fit).estimates
-    tables = {"effects": fit.effects(adjust=results.adjust), "coefficients": fit.tidy(adjust=results.adjust)}
+    tables = {"effects": results.category_effects(fit), "coefficients": results.coefficients(fit)}
     if results.sensitivity:
-        tables["sensitivity"] = _tipping(fit)
+        tables["sensitivity"] = results.tipping(fit)
     return {
         **{name: _rows(table) for name, table in tables.items()},
         "warnings": fit.diagnostics().warnings,
@@ -121,6 +114,7 @@ def _document(fit: Fit, results: Results) -> dict[str, Any]:
         "settings": {
             **estimates.settings,
             "view": estimates.view,
+            "level": results.level,
             "adjust": results.adjust,
             "learners": estimates.learners,
         },

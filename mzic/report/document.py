@@ -32,8 +32,14 @@ _MOST_CURVES = 2
 _OPTIONS = ("scale", "estimator", "cluster", "vcov", "weights")
 
 
+@html.default_plot_settings()
 def write_report(
-    digest: Digest, estimates: Estimates, state: FitState | None, path: str | os.PathLike[str], inputs: Sequence[str]
+    digest: Digest,
+    estimates: Estimates,
+    state: FitState | None,
+    path: str | os.PathLike[str],
+    inputs: Sequence[str],
+    level: float,
 ) -> None:
     """`digest` is the fit as it would be saved, without ids. The live estimates and state serve only for plots."""
     if (suffix := check_target(path, inputs).suffix.lower()) in (".pdf", ".doc", ".docx", ".md", ".xlsx"):
@@ -44,11 +50,11 @@ def write_report(
     sections = {
         "In plain words": [
             html.alert("Read these warnings first", digest.diagnostics.warnings),
-            html.prose(reading(estimates)),
+            html.prose(reading(estimates, level)),
         ],
-        "Effects": _effects(estimates, draw),
-        "Coefficients": _coefficients(digest, draw),
-        "Hidden confounding": _sensitivity(estimates),
+        "Effects": _effects(estimates, draw, level),
+        "Coefficients": _coefficients(digest, draw, level),
+        "Hidden confounding": _sensitivity(estimates, level),
         "Data": _data(estimates, state, draw),
         "Diagnostics": _diagnostics(digest.diagnostics, draw),
         "Assumptions": [html.bullets(assumptions(estimates))],
@@ -76,17 +82,18 @@ def _drawn(draw: Callable[..., Figure], *arguments: Any, **options: Any) -> str:
         return ""
 
 
-def _marked(rows: pd.DataFrame, clear: pd.Series) -> str:
-    cells = summary.readable(rows)
+def _marked(rows: pd.DataFrame, clear: pd.Series, level: float) -> str:
+    cells = summary.readable(rows, level)
     cells[""] = ["*" * each for each in clear]
     key = "* Clear after Bonferroni's adjustment for the whole table. The intervals and p-values are not adjusted."
     return table(cells, clear) + tag("p", key) * bool(clear.any())
 
 
-def _effects(estimates: Estimates, draw: Draw) -> list[str]:
-    effects, heading = effects_table(estimates), summary.effects_heading(estimates)
-    curves = (draw("effect", modifier=name) for name in _worth_a_curve(estimates)[:_MOST_CURVES])
-    return [draw("forest"), tag("h3", heading), _marked(effects.iloc[:, :4], stands_out(effects)), *curves]
+def _effects(estimates: Estimates, draw: Draw, level: float) -> list[str]:
+    effects, heading = effects_table(estimates, level=level), summary.effects_heading(estimates)
+    curves = (draw("effect", modifier=name, level=level) for name in _worth_a_curve(estimates)[:_MOST_CURVES])
+    cells = _marked(effects.iloc[:, :4], stands_out(effects), level)
+    return [draw("forest", level=level), tag("h3", heading), cells, *curves]
 
 
 def _worth_a_curve(estimates: Estimates) -> list[str]:
@@ -97,20 +104,20 @@ def _worth_a_curve(estimates: Estimates) -> list[str]:
     return list(dict.fromkeys(names[part] for part in parts if part in names))
 
 
-def _coefficients(digest: Digest, draw: Draw) -> list[str]:
-    terms, scale = digest.estimates.tidy(), digest.estimates.scale.coefficient
+def _coefficients(digest: Digest, draw: Draw, level: float) -> list[str]:
+    terms, scale = digest.estimates.tidy(level), digest.estimates.scale.coefficient
     words = f"The terms of the effect, as {scale}s. A constant is the effect with every modifier at 0 or its base."
-    parts = [tag("p", words), draw("heatmap"), _marked(terms.drop(columns="statistic"), stands_out(terms))]
+    parts = [tag("p", words), draw("heatmap"), _marked(terms.drop(columns="statistic"), stands_out(terms), level)]
     if (visits := digest.nuisances.get("visit")) is not None:
-        rates = tidy(visits.index, visits["estimate"].to_numpy(), visits["std_error"].to_numpy() ** 2, np.inf)
-        cells = table(summary.readable(rates.drop(columns="statistic")))
+        rates = tidy(visits.index, visits["estimate"].to_numpy(), visits["std_error"].to_numpy() ** 2, np.inf, level)
+        cells = table(summary.readable(rates.drop(columns="statistic"), level))
         parts.append(html.folded("The model of visits: log rate ratios, clustered by subject", cells))
     return parts
 
 
-def _sensitivity(estimates: Estimates) -> list[str]:
+def _sensitivity(estimates: Estimates, level: float) -> list[str]:
     try:
-        at_strengths, tipping = sensitivity_tables(estimates)
+        at_strengths, tipping = sensitivity_tables(estimates, level=level)
     except SpecError as refusal:
         return [tag("p", f"Not assessed: {refusal}")]
     example = "0.1 means about 10% more" if estimates.scale.logarithmic else "it is in the outcome's units"
@@ -118,8 +125,8 @@ def _sensitivity(estimates: Estimates) -> list[str]:
     words = (
         "Suppose that the treated would have had different outcomes even if the treatment did nothing, for a reason "
         f"that the spec leaves out. That gap is the strength of the confounding: {example}. The table gives the "
-        "strength that would bring each estimate to no effect, and the strength at which its 95% interval would reach "
-        "no effect (0 if it already does)."
+        "strength that would bring each estimate to no effect, and the strength at which its "
+        f"{100 * level:g}% interval would reach no effect (0 if it already does)."
     )
     if estimates.scale.logarithmic:
         words += (

@@ -4,10 +4,12 @@ import base64
 import io
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from html import escape
+from typing import Any
 
-import matplotlib
+import matplotlib.style
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -105,11 +107,18 @@ def table(cells: pd.DataFrame, marked: Iterable[bool] | None = None) -> str:
     return f'<div class="wide"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>{cut}'
 
 
+@contextmanager
+def default_plot_settings() -> Iterator[None]:
+    """The page is laid out for matplotlib's defaults. A user's own style is back in force afterwards."""
+    ours: dict[Any, str] = {"svg.fonttype": "none", "svg.hashsalt": "mzic", "timezone": "UTC"}
+    with matplotlib.style.context("default"), matplotlib.rc_context(ours):
+        yield
+
+
 def picture(figure: Figure) -> str:
     """SVG whose text the browser sets, since it has fonts for every script and matplotlib may not."""
     drawing = io.BytesIO()
-    settings = matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "mzic", "svg.image_inline": True})
-    with settings, warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(drawing, format="svg", metadata={"Date": None})
     description = escape(figure.get_suptitle().replace("\n", ". "))

@@ -33,18 +33,18 @@ def stands_out(table: pd.DataFrame) -> pd.Series:
     return table["p_value"] * tests.sum() < 0.05
 
 
-def reading(estimates: Estimates) -> Passages:
-    table = effects_table(estimates)
+def reading(estimates: Estimates, level: float = 0.95) -> Passages:
+    table, percent = effects_table(estimates, level=level), f"{100 * level:g}%"
     yield _comparison(estimates)
     if table["conf_low"].isna().all():
         yield "This fit has no standard errors (see the notes), so any of these results could be due to chance."
     elif len(table) > 1:
         yield (
-            "Each interval is a 95% interval on its own. A result is called clear only if it also passes "
+            f"Each interval holds on its own, at the {percent} level. A result is called clear only if it also passes "
             "Bonferroni's adjustment for looking at all of these effects together."
         )
     else:
-        yield "The interval is a 95% interval. The result is called clear if all of it lies on one side."
+        yield f"The interval is at the {percent} level. The result is called clear if its p-value is under 0.05."
     table = table.assign(clear=stands_out(table))
     keys = [name for name in table.index.names if name != "category"]
     table, count = table.droplevel(keys) if keys else table, len(estimates.categories)

@@ -1,9 +1,10 @@
 """A fit on one screen, as text and as HTML."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mzic.engine.estimators import ESTIMATORS
 from mzic.errors import counted
@@ -12,10 +13,11 @@ from mzic.results.effects import effects_table
 from mzic.results.estimates import Estimates
 
 
-def summary_of(estimates: Estimates, warnings: Sequence[str]) -> Page:
+def summary_of(estimates: Estimates, warnings: Sequence[str], level: float) -> Page:
+    effects, terms = effects_table(estimates, level=level), estimates.tidy(level)
     sections: list[Section] = [
-        (effects_heading(estimates), readable(effects_table(estimates).iloc[:, :4])),
-        (f"Coefficients ({estimates.scale.coefficient}s)", readable(estimates.tidy().drop(columns="statistic"))),
+        (effects_heading(estimates), readable(effects.iloc[:, :4], level)),
+        (f"Coefficients ({estimates.scale.coefficient}s)", readable(terms.drop(columns="statistic"), level)),
         ("Warnings", warnings),
         ("Notes", estimates.notes),
     ]
@@ -44,17 +46,28 @@ def effects_heading(estimates: Estimates) -> str:
     return estimates.worded(estimates.kind.averaged)
 
 
-def readable(table: pd.DataFrame) -> pd.DataFrame:
+def readable(table: pd.DataFrame, level: float | None = 0.95) -> pd.DataFrame:
     """Numbers as text, with the interval in one column and enough decimals for its width."""
-    widths = (table["conf_high"] - table["conf_low"]).to_numpy()
+    number = rounded(table["conf_high"] - table["conf_low"])
+    plain = table.drop(columns=["conf_low", "conf_high", "p_value"]).map(number)
+    ends = zip(table["conf_low"], table["conf_high"], strict=True)
+    heading = "interval" if level is None else f"{100 * level:g}% interval"
+    plain[heading] = ["" if np.isnan(low) else f"[{number(low)}, {number(high)}]" for low, high in ends]
+    plain["p"] = ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in table["p_value"]]
+    return plain
+
+
+def rounded(widths: ArrayLike) -> Callable[[object], str]:
+    """Writes a cell with three decimals, or with as many as the narrowest of some intervals needs."""
+    widths = np.asarray(widths, dtype=float)
     widths = widths[np.isfinite(widths) & (widths > 0)]
     decimals = int(np.clip(1 - np.floor(np.log10(widths.min())), 3, 8)) if len(widths) else 3
 
-    def number(value: float) -> str:
-        return "" if np.isnan(value) else f"{value:z,.{decimals}f}" if abs(value) < 1e9 else f"{value:.2e}"
+    def cell(value: object) -> str:
+        if pd.isna(value) is True:
+            return ""
+        if not isinstance(value, float):
+            return str(value)
+        return f"{value:z,.{decimals}f}" if abs(value) < 1e9 else f"{value:.2e}"
 
-    plain = table.drop(columns=["conf_low", "conf_high", "p_value"]).map(number)
-    ends = zip(table["conf_low"], table["conf_high"], strict=True)
-    plain["95% interval"] = ["" if np.isnan(low) else f"[{number(low)}, {number(high)}]" for low, high in ends]
-    plain["p"] = ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in table["p_value"]]
-    return plain
+    return cell

@@ -1,0 +1,109 @@
+"""Tables for a paper: a fit, a sweep or a frame of results, rounded and set in LaTeX or Markdown."""
+
+from collections.abc import Callable, Mapping
+
+import pandas as pd
+from attrs import frozen
+
+from mzic.errors import SpecError, choice
+from mzic.fit import Fit
+from mzic.formula.syntax import number_label
+from mzic.report.markup import MARKUPS
+from mzic.report.summary import readable, rounded
+from mzic.sweeps import Sweep
+
+
+def table(
+    result: Fit | Sweep | pd.DataFrame,
+    format: str = "markdown",
+    *,
+    effects: bool = False,
+    level: float = 0.95,
+    adjust: str | None = None,
+) -> str:
+    """One table, as text to paste into a paper.
+
+    Args:
+        result: A fit, a sweep, or a frame such as `compare` and `Fit.effects` give.
+        format: "markdown", or "latex" for a `tabular` that needs the booktabs package.
+        effects: Each category's effect, in place of the coefficients.
+        level, adjust: As for `Fit.tidy`. A frame has had its own.
+    """
+    choice("format", format, MARKUPS)
+    shown, note = Cells(level, adjust), f"Adjusted by {adjust}" * bool(adjust)
+    if isinstance(result, Fit):
+        cells = shown.effects(result) if effects else shown.coefficients(result)
+    elif isinstance(result, Sweep):
+        cells = side_by_side(result.constants, result.fits, shown.with_intervals if effects else shown.with_errors)
+        note = f"With {shown.intervals}" if effects else f"Standard errors in parentheses; {shown.marks}"
+    elif not isinstance(result, pd.DataFrame):
+        raise SpecError(f"table() takes a fit, a sweep or a frame of results, not a {type(result).__name__}.")
+    elif effects or shown != Cells():
+        raise SpecError("table() shows a frame as it is. Give effects=, level= or adjust= to the call that made it.")
+    elif result.index.names == ["quantity", "term"] and {"estimate", "std_error"} <= set(result.index.unique(0)):
+        cells, note = _compared(result), "Standard errors in parentheses"
+    else:
+        cells = _numbers(result)
+    return MARKUPS[format](cells, note)
+
+
+@frozen
+class Cells:
+    """A fit's numbers as text: whole tables, and single columns to set beside those of other fits."""
+
+    level: float = 0.95
+    adjust: str | None = None
+
+    @property
+    def intervals(self) -> str:
+        return f"{100 * self.level:g}% intervals" + f"; adjusted by {self.adjust}" * bool(self.adjust)
+
+    @property
+    def marks(self) -> str:
+        return f"* marks p < 0.05, adjusted by {self.adjust or 'bonferroni'}"
+
+    def effects(self, fit: Fit) -> pd.DataFrame:
+        return readable(fit.effects(level=self.level, adjust=self.adjust).iloc[:, :4], self.level)
+
+    def coefficients(self, fit: Fit) -> pd.DataFrame:
+        return readable(fit.tidy(self.level, adjust=self.adjust).drop(columns="statistic"), self.level)
+
+    def with_intervals(self, fit: Fit) -> pd.Series:
+        cells = self.effects(fit)
+        return cells.iloc[:, 0] + " " + cells.iloc[:, 1]
+
+    def with_errors(self, fit: Fit) -> pd.Series:
+        terms = fit.tidy(self.level, adjust=self.adjust or "bonferroni")
+        return _with_errors(readable(terms)) + terms["p_value"].map(lambda p: "*" if p < 0.05 else " ")
+
+
+def side_by_side(
+    constants: tuple[str, ...], fits: Mapping[tuple[float, ...], Fit], cells: Callable[[Fit], pd.Series]
+) -> pd.DataFrame:
+    """A column for each fit of a sweep."""
+
+    def title(point: tuple[float, ...] | float) -> str:
+        values = point if isinstance(point, tuple) else (point,)
+        return ", ".join(f"{name}={number_label(value)}" for name, value in zip(constants, values, strict=True))
+
+    return pd.concat({title(point): cells(fit) for point, fit in fits.items()}, axis=1).fillna("")
+
+
+def _with_errors(cells: Mapping[str, pd.Series]) -> pd.Series:
+    return cells["estimate"] + cells["std_error"].map(lambda error: error and f" ({error})")
+
+
+def _compared(frame: pd.DataFrame) -> pd.DataFrame:
+    """The estimates with their errors, and under them the losses, whose differences are in their later digits."""
+    number = rounded(4 * frame.loc["std_error"].to_numpy())
+    terms = pd.DataFrame({name: _with_errors(column.map(number)) for name, column in frame.items()})
+    losses = frame.drop(["estimate", "std_error"], level="quantity")
+    losses = losses.map(lambda loss: "" if pd.isna(loss) else f"{loss:#,.5g}".removesuffix("."))
+    return pd.concat([terms, losses.set_axis([": ".join(key) for key in losses.index])]).rename_axis("term")
+
+
+def _numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    """A frame does not say what level its intervals have, so their heading gives none."""
+    if {"conf_low", "conf_high", "p_value"} <= set(frame.columns):
+        return readable(frame, None)
+    return frame.map(rounded([]))
