@@ -53,6 +53,15 @@ class _Fit(Regression):
     def table(self, tasks: object, clusters: object) -> None:
         return None
 
+    def _moves(self, derivative: Floats) -> Floats:
+        """Beside a heavy penalty the ridge is lost in rounding. What it held in place moves no prediction."""
+        try:
+            return super()._moves(derivative)
+        except np.linalg.LinAlgError:
+            size = np.sqrt(np.diag(self.optimum.information))
+            inverse = np.linalg.pinv(self.optimum.information / np.outer(size, size), 1e-14, hermitian=True)
+            return np.asarray(inverse / np.outer(size, size) @ derivative)
+
 
 def _fit(tasks: Sharded[Task]) -> Fitted[Task]:
     problem, sizes = _Problem(tasks.only), sizes_of(tasks)[1:]
@@ -150,10 +159,10 @@ class _Problem:
         # Its steps are not damped, and from its own start they diverge on responses near 0 or 1.
         columns = terms_list.compile(features[self.task.train]).build_columns(features[self.task.train]).toarray()
         level = FAMILIES[self.task.kind].link(response.mean(keepdims=True))
-        model.coef_ = np.linalg.lstsq(columns.T @ columns, columns.sum(axis=0) * level, rcond=1e-10)[0]
         try:
+            model.coef_ = np.linalg.lstsq(columns.T @ columns, columns.sum(axis=0) * level, rcond=1e-10)[0]
             model.fit(features[self.task.train], response, weights)
-        except pygam.utils.OptimizationError:
+        except (pygam.utils.OptimizationError, pygam.utils.NotPositiveDefiniteError, np.linalg.LinAlgError):
             return np.inf, model
         mean = model.predict_mu(features[self.task.train])
         deviance = model.distribution.deviance(y=response, mu=mean, weights=weights, scaled=False).sum()

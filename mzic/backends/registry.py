@@ -41,7 +41,9 @@ def _learner(role: str, given: object) -> Learner:
     if type(given).__module__.partition(".")[0] in ("pygam", "lifelines"):
         library = type(given).__module__.partition(".")[0]
         raise SpecError(f'{library} objects give biased nuisances as they come. Pass the name "{library}" instead.')
-    if not hasattr(given, "fit") or not (hasattr(given, "predict") or hasattr(given, "predict_proba")):
+    # A stack has its methods only once it is fitted, but its class has them already.
+    predicts = any(hasattr(each, name) for each in (given, type(given)) for name in ("predict", "predict_proba"))
+    if not hasattr(given, "fit") or not predicts:
         raise SpecError(
             f"the {role} learner, of type {type(given).__name__}, needs fit(X, y) and predict(X). For values "
             'already computed, put them in a column and pass mzic.Known("column").'

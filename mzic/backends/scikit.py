@@ -1,7 +1,6 @@
 """Learners in scikit-learn's style: `fit(X, y)`, then `predict(X)` or `predict_proba(X)`."""
 
 import copy
-import inspect
 import sys
 from functools import lru_cache
 from typing import Any, ClassVar
@@ -12,10 +11,12 @@ from attrs import evolve, field, frozen
 from threadpoolctl import ThreadpoolController
 
 from mzic.arrays import Floats
+from mzic.backends.composite import comes_from, make_repeatable, named_for
 from mzic.backends.estimability import unseen_levels
 from mzic.backends.probability import VisitProbability
 from mzic.backends.protocol import Features, Fitted, Learner, Predictions, Task, VisitTask
 from mzic.backends.two_part import in_two_parts
+from mzic.backends.weighting import fit_weighted
 from mzic.errors import EstimationError, SpecError, optional
 from mzic.formula.factors import label
 from mzic.shards import Sharded
@@ -63,14 +64,16 @@ class _Tabular(Learner):
 
     def _trained(self, kind: str, frame: pd.DataFrame, response: Floats, weights: Floats, seed: int) -> Any:
         model = self.fresh(kind, response)
-        if hasattr(model, "get_params") and hasattr(model, "set_params"):
-            unseeded = [name for name, value in model.get_params().items() if value is None]
-            model.set_params(**{name: seed for name in unseeded if name.split("__")[-1] == "random_state"})
-        elif getattr(model, "random_state", 0) is None:
-            model.random_state = seed
-        options = {} if np.ptp(weights) == 0 else {_weight_option(model): weights}
+        make_repeatable(model, seed)
+        frame, target = named_for(model, frame), response.astype(int if kind == "class" else float)
         with _one_openmp_thread():
-            model.fit(frame, response.astype(int if kind == "class" else float), **options)
+            if np.ptp(weights) == 0:
+                model.fit(frame, target)
+            else:
+                fit_weighted(model, frame, target, weights)
+        # A stack, or a search over one, knows its methods only once it is fitted.
+        if _is_classifier(model) and not hasattr(model, "predict_proba"):
+            raise SpecError("it gives no probabilities. Wrap it in CalibratedClassifierCV.")
         return model
 
 
@@ -97,17 +100,9 @@ def _thread_pools(modules_loaded: int) -> Any:
     return ThreadpoolController()
 
 
-def _weight_option(model: Any) -> str:
-    if hasattr(model, "steps"):
-        return f"{model.steps[-1][0]}__{_weight_option(model.steps[-1][1])}"
-    parameters = inspect.signature(model.fit).parameters.values()
-    if not any(each.name == "sample_weight" or each.kind is each.VAR_KEYWORD for each in parameters):
-        raise SpecError("the panel has weights, but its fit() takes no sample_weight. Choose a learner that does.")
-    return "sample_weight"
-
-
 def _predictions(model: Any, frame: pd.DataFrame, kind: str, outputs: int) -> Floats:
     shapes: list[tuple[int, ...]]
+    frame = named_for(model, frame)
     with _one_openmp_thread():
         if kind == "class" and hasattr(model, "predict_proba"):
             values, shapes = model.predict_proba(frame), [(len(frame), outputs + 1)]
@@ -121,15 +116,16 @@ def _predictions(model: Any, frame: pd.DataFrame, kind: str, outputs: int) -> Fl
 
 def _copy(estimator: Any, kind: str) -> Any:
     """An unfitted copy, so that the user's object is never changed."""
-    if not any(each.__module__.startswith("sklearn.") for each in type(estimator).__mro__):
+    if not comes_from(estimator, "sklearn"):
         return copy.deepcopy(estimator)
-    base = optional("sklearn.base", "sklearn")
-    if hasattr(estimator, "__sklearn_tags__") and base.is_classifier(estimator):
-        if kind != "class":
-            raise SpecError("this needs a regressor. To use a classifier, pass TwoPart(classifier, regressor).")
-        if not hasattr(estimator, "predict_proba"):
-            raise SpecError("it gives no probabilities. Wrap it in CalibratedClassifierCV.")
-    return base.clone(estimator)
+    if kind != "class" and _is_classifier(estimator):
+        raise SpecError("this needs a regressor. To use a classifier, pass TwoPart(classifier, regressor).")
+    return optional("sklearn.base", "sklearn").clone(estimator)
+
+
+def _is_classifier(estimator: Any) -> bool:
+    tagged = comes_from(estimator, "sklearn") and hasattr(estimator, "__sklearn_tags__")
+    return tagged and bool(optional("sklearn.base", "sklearn").is_classifier(estimator))
 
 
 @frozen

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mzic
+from mzic.backends.regression import Regression
 from tests import small
 
 PYGAM = {"treat": "pygam", "outcome": "pygam"}
@@ -69,3 +70,19 @@ def test_a_missing_extra_gives_the_install_command(learners, module, extra, monk
 def test_a_library_object_is_refused_for_its_name():
     with pytest.raises(mzic.SpecError, match='Pass the name "pygam"'):
         small.model(learners={"treat": pytest.importorskip("pygam").LogisticGAM()})
+
+
+def test_pygam_gives_the_same_errors_when_a_tensor_makes_its_system_singular(monkeypatch):
+    """This one is singular up to rounding, and whether a pivot is then exactly 0 depends on the machine."""
+    pygam = pytest.importorskip("pygam")
+    model, panel = small.model("treat ~ te(heat, hday, k=4)", learners=PYGAM), small.panel()
+    usual = model.fit(panel)
+
+    def singular(*_):
+        raise np.linalg.LinAlgError("Singular matrix")
+
+    monkeypatch.setattr(Regression, "_moves", singular)
+    np.testing.assert_allclose(model.fit(panel).se, usual.se, rtol=1e-6)
+    monkeypatch.setattr(pygam.GAM, "fit", singular)
+    with pytest.raises(mzic.EstimationError, match="treat learner pygam: no smoothness gave a finite fit"):
+        model.fit(panel)
