@@ -57,9 +57,15 @@ def run_all(
 ) -> list[Result]:
     """In order. `workers=None` follows `joblib.parallel_config`; -1 is every core, or the whole cluster."""
     from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
 
     if workers is not None and (not isinstance(workers, Integral) or workers == 0):
         raise SpecError(f"workers must be a positive whole number, or -1 for every core, not {workers!r}.")
+    if not (backend := get_active_backend()[0]).supports_return_generator:
+        name = type(backend).__name__.removesuffix("Backend").lower()
+        raise SpecError(
+            f'joblib\'s "{name}" backend cannot hand back results as they come. For processes use "loky", its default.'
+        )
     results = []
     with progress_bar(len(items), title, progress) as bar:
         for result in Parallel(workers, return_as="generator")(delayed(_alone)(task, item) for item in items):

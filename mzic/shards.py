@@ -8,6 +8,7 @@ twice, and must not refer to a `Sharded` except through its arguments.
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cache, reduce
 from typing import Any, Generic, TypeVar
 
@@ -33,11 +34,11 @@ class Pool:
 
     def results(self, view: "Sharded[U]", shards: range) -> Iterator[U]:
         """The view's values for these shards, in order."""
-        workers, settings = self.workers or _cores(), np.geterr()
+        workers, context = self.workers or _cores(), copy_context()
 
         def run(shard: int) -> Any:
-            with np.errstate(**settings):
-                return _evaluated(view, shard, {})
+            # The caller's context holds numpy's error settings and the progress bar.
+            return context.copy().run(_evaluated, view, shard, {})
 
         return map(run, shards) if min(workers, len(shards)) == 1 else _threads(workers, os.getpid()).map(run, shards)
 

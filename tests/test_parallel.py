@@ -72,3 +72,8 @@ def test_blas_threads_are_restored_by_the_last_to_leave():
         assert threads() == {1}
         second.__exit__(None, None, None)
         assert threads() == before
+
+
+def test_a_backend_that_cannot_stream_results_is_refused_by_name():
+    with joblib.parallel_config(backend="multiprocessing"), pytest.raises(mzic.SpecError, match='"multiprocessing"'):
+        mzic.monte_carlo(WORLD, replicates=2, workers=2)

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import frozen
 
 from mzic.arrays import Bools, Floats, Ints, chunks
+from mzic.progress import report_batch
 from mzic.sample.timeline import Rows, Timeline
 
 BATCH = 1 << 17
@@ -76,7 +77,9 @@ class Spells:
 
     def subject_periods(self) -> Iterator[Rows]:
         """Every subject-period, in batches of bounded size."""
-        return (self.at(np.arange(batch.start, batch.stop)) for batch in chunks(self.size, BATCH))
+        for batch in chunks(self.size, BATCH):
+            report_batch(batch.stop - batch.start)
+            yield self.at(np.arange(batch.start, batch.stop))
 
     @cached_property
     def _ends(self) -> Ints:
