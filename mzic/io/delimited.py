@@ -12,6 +12,7 @@ from contextlib import suppress
 from itertools import islice, zip_longest
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from attrs import evolve
@@ -56,15 +57,34 @@ def read_delimited(raw: bytes, wanted: Wanted, origin: Frame) -> tuple[Any, Fram
 
 def plain_numbers(column: Any) -> Any:
     """A text column as float64, or as it is if it has other text or spells one number in two ways."""
-    texts = pc.ascii_trim(column, " ")
-    texts = pc.if_else(pc.is_in(texts, pa.array(["", *numbers.MISSING_NUMBER])), None, texts)
+    texts, values = column, _floats(column)
+    if values is None or pc.any(pc.is_nan(values)).as_py():
+        texts = pc.ascii_trim(column, " ")
+        texts = pc.if_else(pc.is_in(texts, pa.array(["", *numbers.MISSING_NUMBER])), None, texts)
+        values = _floats(texts)
+    return column if values is None or _has_twins(texts, values) else values
+
+
+def _floats(texts: Any) -> Any:
     try:
-        values = texts.cast(pa.float64())
+        return texts.cast(pa.float64())
     except pa.ArrowInvalid:
-        return column
-    # Of two spellings of a number, one has a spare zero or an exponent, so few rows need comparing.
+        return None
+
+
+def _has_twins(texts: Any, values: Any) -> bool:
+    """Only a number that is repeated can have two spellings, and one of those has a spare zero or an exponent."""
+    rising = np.sort(values.to_numpy())
+    repeats = rising[1:][rising[1:] == rising[:-1]]
+    if not len(repeats):
+        return False
+    if 2 * len(repeats) < len(rising):
+        # Arrow tells the two zeros apart, and numpy does not.
+        texts = texts.filter(pc.is_in(values, pa.array(np.r_[repeats, 0.0, -0.0])))
+    texts = texts.unique()
+    values = texts.cast(pa.float64())
     spare = values.filter(pc.match_substring_regex(texts, r"0$|^-?0\d|[eE]")).unique()
-    return column if len(texts.filter(pc.is_in(values, spare)).unique()) > len(spare) else values
+    return len(texts.filter(pc.is_in(values, spare))) > len(spare)
 
 
 def _head(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
@@ -99,6 +119,8 @@ def _read_regular(body: memoryview, delimiter: str, names: Sequence[str], numeri
             arrow.ReadOptions(column_names=list(types)),
             arrow.ParseOptions(delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False),
             arrow.ConvertOptions(column_types=types, null_values=["", *numbers.MISSING_NUMBER]),
+            # Arrow's own allocator keeps what is freed, where numpy cannot use it.
+            memory_pool=pa.system_memory_pool(),
         )
     except pa.ArrowInvalid as error:
         retry = numeric and "conversion error" in str(error)

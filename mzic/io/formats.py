@@ -17,6 +17,7 @@ from mzic.errors import DataError, listing
 from mzic.io.arrow import plain_table
 from mzic.io.delimited import read_delimited
 from mzic.io.frame import Frame
+from mzic.io.from_polars import read_by_polars
 from mzic.io.headers import Wanted
 from mzic.io.labelled import read_labelled
 from mzic.io.workbooks import read_workbook
@@ -62,16 +63,23 @@ def _read(path: Path, wanted: Wanted, origin: Frame) -> tuple[Any, Frame]:
             raw = archive.read(names[0])
     if raw.startswith(b"PK\3\4"):
         return read_workbook(raw, wanted, origin)
-    if raw.startswith(b"PAR1"):
-        return _parquet(raw), origin
-    if raw.startswith(b"ARROW1"):
-        return pa.ipc.open_file(raw).read_all(), origin
+    if raw.startswith((b"PAR1", b"ARROW1")):
+        return _columnar(raw, origin), origin
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(
             f"Cannot read {origin.label}: it is an old (.xls) or password-protected workbook. "
             "Save it as .xlsx without a password, or as CSV."
         )
     return read_labelled(raw, path, wanted, origin) or read_delimited(raw, wanted, origin)
+
+
+def _columnar(raw: bytes, origin: Frame) -> Any:
+    try:
+        return _parquet(raw) if raw.startswith(b"PAR1") else pa.ipc.open_file(raw).read_all()
+    except pa.ArrowNotImplementedError as error:
+        if "more than 64 bits" not in str(error):
+            raise
+        return read_by_polars(raw, origin.label)
 
 
 def _parquet(raw: bytes) -> Any:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,11 @@ class Wanted:
 
     def score(self, row: Sequence[object]) -> int:
         cells = {squeeze(cell) for cell in row if isinstance(cell, str)}
-        return sum(squeeze(name) in cells for name in (*self.keys, *self.amounts))
+        return sum(name in cells for name in self._squeezed)
+
+    @cached_property
+    def _squeezed(self) -> list[str]:
+        return [squeeze(name) for name in (*self.keys, *self.amounts)]
 
 
 def header(rows: Sequence[Sequence[object]], wanted: Wanted) -> tuple[tuple[int, int], int]:

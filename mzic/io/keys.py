@@ -2,9 +2,11 @@
 
 import re
 from collections import Counter, defaultdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 from attrs import frozen
 
 from mzic.arrays import Ints
@@ -29,7 +31,10 @@ class Keys:
         """These rows, and only the labels that they use."""
         codes = self.codes[positions]
         used = np.bincount(codes, minlength=len(self.labels)) > 0
-        return _sorted((np.cumsum(used) - 1)[codes], self.labels[used].tolist(), self.source)
+        codes, labels = (np.cumsum(used) - 1)[codes], self.labels[used]
+        if labels.dtype.kind == "i":
+            return Keys(codes, labels, self.source)
+        return _sorted(codes, labels.tolist(), self.source)
 
     def show(self, codes: Ints) -> str:
         return listing(map(repr, self.labels[np.unique(codes)[:6]].tolist()))
@@ -43,6 +48,9 @@ def keys(frame: Frame, name: str) -> Keys:
         if max(-labels[0], labels[-1]) < 10**18:
             return Keys(codes, pd.Index(labels), source)
     codes, distinct = frame.texts(name)
+    if column.dtype.kind != "f" and codes.min(initial=0) >= 0 and _are_integers(distinct):
+        labels, places = np.unique(distinct.cast("int64").to_numpy(), return_inverse=True)
+        return Keys(places[codes], pd.Index(labels), source)
     texts: list[str] = distinct.to_pylist()
     # NA is a gap among numbers, and a name among names.
     gaps = MISSING_NUMBER.intersection(texts)
@@ -140,6 +148,11 @@ def lookalikes(ours: Keys) -> list[list[int]]:
 def loose(text: str) -> str:
     digits = _DIGITS.fullmatch(text)
     return digits[1] + digits[2] if digits else fold(text)
+
+
+def _are_integers(texts: Any) -> bool:
+    """The usual ids, which can be read without a step of Python for each."""
+    return bool(pc.all(pc.match_substring_regex(texts, f"^(?:{_INTEGER.pattern})$")).as_py())
 
 
 def _are_codes(texts: set[str]) -> bool:

@@ -13,6 +13,7 @@ from mzic.io.arrow import plain_column, plain_table, to_pandas
 from mzic.io.delimited import plain_numbers
 from mzic.io.formats import read_file
 from mzic.io.frame import SPACES, Frame, ReadOptions, find
+from mzic.io.from_polars import is_polars, polars_table
 from mzic.io.headers import Wanted
 from mzic.io.joining import join
 from mzic.io.paths import File, files_of, names_files
@@ -83,18 +84,17 @@ def _plain(column: Any) -> Any:
 
 
 def _arrow(table: Any, title: str) -> Any:
-    # Older polars does not mark an Enum as ordered when it hands it to Arrow.
-    kinds = table.collect_schema() if hasattr(table, "collect_schema") else {}
-    enums = {name for name, kind in kinds.items() if type(kind).__name__ == "Enum"}
+    if is_polars(table):
+        return polars_table(table)
     if hasattr(table, "collect") and hasattr(table, "collect_schema"):
         table = table.collect()
     if hasattr(table, "to_arrow"):
         table = table.to_arrow()
     if isinstance(table, pa.Table):
-        return plain_table(table, enums)
+        return plain_table(table)
     try:
         if hasattr(table, "__arrow_c_stream__") and not isinstance(table, pd.Series):
-            return plain_table(pa.table(table), enums)
+            return plain_table(pa.table(table))
     except pa.ArrowException:
         pass
     raise DataError(
