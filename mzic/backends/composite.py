@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+_BOOSTERS = "lightgbm", "xgboost"
 _UNSAFE = re.compile(r'[\[\]{}<,:"\s]')
 """In a column's name, LightGBM or XGBoost refuses these."""
 
@@ -40,10 +41,16 @@ def make_repeatable(model: Any, seed: int) -> None:
             part.random_state = seed
 
 
+def has_bare_booster(model: Any) -> bool:
+    """Whether it is or holds LightGBM or XGBoost, with no pipeline whose steps might want each level's column."""
+    parts = list(parts_of(model))
+    return any(comes_from(part, *_BOOSTERS) for part in parts) and not any(hasattr(part, "steps") for part in parts)
+
+
 def named_for(model: Any, frame: pd.DataFrame) -> pd.DataFrame:
     """The frame under names that the model takes. A ColumnTransformer picks by the true ones, and hands on arrays."""
     parts = list(parts_of(model))
-    if not any(comes_from(part, "lightgbm", "xgboost") for part in parts):
+    if not any(comes_from(part, *_BOOSTERS) for part in parts):
         return frame
     if any(type(part).__name__ == "ColumnTransformer" for part in parts):
         return frame

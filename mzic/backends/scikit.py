@@ -11,7 +11,7 @@ from attrs import evolve, field, frozen
 from threadpoolctl import ThreadpoolController
 
 from mzic.arrays import Floats
-from mzic.backends.composite import comes_from, make_repeatable, named_for
+from mzic.backends.composite import comes_from, has_bare_booster, make_repeatable, named_for
 from mzic.backends.estimability import unseen_levels
 from mzic.backends.probability import VisitProbability
 from mzic.backends.protocol import Features, Fitted, Learner, Predictions, Task, VisitTask
@@ -32,13 +32,18 @@ class _Tabular(Learner):
     overfits = True
     reads_design = False
 
+    @property
+    def contrasts(self) -> bool:
+        """Whether a factor's first level goes without a column."""
+        return False
+
     def fresh(self, kind: str, response: Floats) -> Any:
         """An unfitted estimator for a task of this kind."""
         raise NotImplementedError
 
     def fit(self, tasks: Sharded[Task]) -> Fitted[Task]:
         task = tasks.only
-        frame, (response, weights) = _frame(task.features), task.training()
+        frame, (response, weights) = _frame(task.features, self.contrasts), task.training()
         model = self._trained(task.kind, frame[task.train], response, weights, task.seed)
         values = _predictions(model, frame, task.kind, task.outputs)
         return Predictions(values, tuple(unseen_levels(task.features, task.train)))
@@ -50,13 +55,13 @@ class _Tabular(Learner):
         for features, visited in task.risk.batches():
             weights = task.weights(features.rows)
             keep = (weights > 0) & (visited | (random.random(len(visited)) < share))
-            parts.append((_frame(features)[keep], visited[keep], weights[keep]))
+            parts.append((_frame(features, self.contrasts)[keep], visited[keep], weights[keep]))
         frames, visits, kept = zip(*parts, strict=True)
         frame, weights = pd.concat(frames, ignore_index=True), np.concatenate(kept)
         model = self._trained("class", frame, np.concatenate(visits), weights / weights.mean(), task.seed)
 
         def probability(features: Features) -> Floats:
-            sampled = _predictions(model, _frame(features), "class", 1)[:, 0]
+            sampled = _predictions(model, _frame(features, self.contrasts), "class", 1)[:, 0]
             return np.asarray(sampled * share / (1 - sampled + sampled * share))
 
         notes = (f"Learned from every visit and a random {share:.0%} of the other subject-periods.",)
@@ -77,7 +82,7 @@ class _Tabular(Learner):
         return model
 
 
-def _frame(features: Features) -> pd.DataFrame:
+def _frame(features: Features, contrasts: bool) -> pd.DataFrame:
     """A column for each number, and a 0/1 column for each level. Products and smooths are the learner's job."""
     columns = {}
     for factor in features.layout.factors:
@@ -86,7 +91,8 @@ def _frame(features: Features) -> pd.DataFrame:
             if factor.levels is None:
                 columns[name] = values
             else:
-                columns |= {f"{name}[{label(variable, v)}]": (values == v).astype(float) for v in factor.levels}
+                levels = factor.levels[int(contrasts) :]
+                columns |= {f"{name}[{label(variable, v)}]": (values == v).astype(float) for v in levels}
     return pd.DataFrame(columns or {"Intercept": np.ones(len(features))})
 
 
@@ -138,6 +144,10 @@ class Wrapped(_Tabular):
     def name(self) -> str:
         return type(self.estimator).__name__
 
+    @property
+    def contrasts(self) -> bool:
+        return has_bare_booster(self.estimator)
+
     def fresh(self, kind: str, response: Floats) -> Any:
         return _copy(self.estimator, kind)
 
@@ -153,6 +163,10 @@ class TwoPart(_Tabular):
     @property
     def name(self) -> str:
         return f"TwoPart({type(self.classifier).__name__}, {type(self.regressor).__name__})"
+
+    @property
+    def contrasts(self) -> bool:
+        return has_bare_booster([self.classifier, self.regressor])
 
     def fresh(self, kind: str, response: Floats) -> Any:
         return _copy(self.classifier if kind == "class" else self.regressor, kind)

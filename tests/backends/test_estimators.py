@@ -37,15 +37,15 @@ def panel():
 class ByHand:
     """Hands an estimator bare arrays, and the weights under a given name."""
 
-    def __init__(self, model, option="sample_weight"):
-        self.model, self.option = model, option
+    def __init__(self, model, option="sample_weight", without=()):
+        self.model, self.option, self.without = model, option, list(without)
 
     def fit(self, X, y, sample_weight):
-        self.model.fit(X.to_numpy(), y, **{self.option: sample_weight})
+        self.model.fit(X.drop(columns=self.without).to_numpy(), y, **{self.option: sample_weight})
 
     def predict(self, X):
-        classifies = hasattr(self.model, "predict_proba")
-        return self.model.predict_proba(X.to_numpy())[:, 1] if classifies else self.model.predict(X.to_numpy())
+        X = X.drop(columns=self.without).to_numpy()
+        return self.model.predict_proba(X)[:, 1] if hasattr(self.model, "predict_proba") else self.model.predict(X)
 
 
 def learned(panel, classifier, regressor):
@@ -74,7 +74,7 @@ def test_boosters_take_any_names_and_the_weights(panel, library):
         pair = module.LGBMClassifier(**options), module.LGBMRegressor(**options)
     else:
         pair = module.XGBClassifier(**options), module.XGBRegressor(**options)
-    assert_alike(panel, [pair[0], piped(pair[1])], map(ByHand, pair))
+    assert_alike(panel, [pair[0], piped(pair[1])], [ByHand(pair[0], without=["tier[a, b]"]), ByHand(pair[1])])
 
 
 def test_a_column_transformer_before_a_booster_picks_by_the_true_names(panel):
