@@ -1,7 +1,7 @@
 """A formula's columns: which there are, in what order, and their values at any rows."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from itertools import accumulate, pairwise, product
 from math import prod
 
@@ -12,9 +12,9 @@ from scipy import sparse
 
 from mzic.arrays import CHUNK, Bools, Floats, Ints, chunks
 from mzic.formula.factors import Factor, crossed
+from mzic.formula.rank import full_rank
 from mzic.formula.spec import Statement
 from mzic.formula.syntax import Node, is_word
-from mzic.formula.terms import Term
 from mzic.formula.variables import Variable
 from mzic.matrices import Matrix, SplitMatrix
 
@@ -179,9 +179,11 @@ def lay_out(formula: Statement, factors: Mapping[Node, Factor], categories: int 
     shared = [t for t in formula.terms if frozenset(t) not in spanned and all(node in factors for node in t)]
     if formula.head.name == "visit" and () not in shared:
         shared.insert(0, ())
+    number, listed = {node: j for j, node in enumerate(factors)}, list(factors.values())
+    terms = [[number[node] for node in term] for term in (*own, *shared)]
     blocks = [
-        Block(tuple(evolve(factors[node], contrasts=contrasts) for node, contrasts in coding), j < len(own))
-        for j, codings in enumerate(_codings([*own, *shared], factors))
+        Block(tuple(evolve(listed[j], contrasts=contrasts) for j, contrasts in coding), place < len(own))
+        for place, codings in enumerate(full_rank(terms, [factor.categorical for factor in listed]))
         for coding in codings
     ]
     _check_width(formula, blocks, categories)
@@ -200,28 +202,3 @@ def _check_width(formula: Statement, blocks: list[Block], categories: int) -> No
                 f"this formula has {width:,} {what}; the limit is {most:,}. Most come from "
                 f"{max(among, key=lambda block: block.width).title}. Group its levels, or leave it out."
             )
-
-
-def _codings(terms: Sequence[Term], factors: Mapping[Node, Factor]) -> list[list[list[tuple[Node, bool]]]]:
-    """For each term, its products of factors, each marked if it needs contrasts."""
-    nodes = list(dict.fromkeys(node for term in terms for node in term))
-    categorical = tuple(factors[node].categorical for node in nodes)
-    if not any(categorical):
-        return [[[(node, False) for node in term]] for term in terms]
-    codings = _contrasts(tuple(tuple(map(nodes.index, term)) for term in terms), categorical)
-    return [
-        [[(node, coding[nodes.index(node)]) for node in term if nodes.index(node) in coding] for coding in each]
-        for term, each in zip(terms, codings, strict=True)
-    ]
-
-
-@lru_cache(maxsize=256)
-def _contrasts(terms: tuple[tuple[int, ...], ...], categorical: tuple[bool, ...]) -> list[list[dict[int, bool]]]:
-    """Ask formulaic which factors need contrasts. It sees made-up names and data, never the user's."""
-    from formulaic import Formula
-
-    frame = pd.DataFrame({f"x{j}": pd.Categorical(["a", "b"]) if c else [1.0, 2.0] for j, c in enumerate(categorical)})
-    formula = Formula([":".join(f"x{j}" for j in term) or "1" for term in terms], _ordering="none")
-    structure = formula.get_model_matrix(frame, output="numpy", context={}).model_spec.structure
-    scoped = (row.scoped_terms for row in structure)
-    return [[{int(each.factor.expr[1:]): each.reduced for each in term.factors} for term in terms] for terms in scoped]
