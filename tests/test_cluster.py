@@ -15,6 +15,7 @@ from mzic.engine import solver
 from mzic.estimation import pipeline
 from mzic.panel import splitting
 from tests import small
+from tests.formula.test_bases import MANY_WORDS
 from tests.same import assert_same
 from tests.test_shards import RICH, shards
 
@@ -48,6 +49,11 @@ def untidy():
 
 def both(visits, *others, **options):
     return mzic.Panel(spread(visits), *others, **options), mzic.Panel(visits, *others, **options)
+
+
+def test_bases_and_streaks_are_learned_as_in_memory():
+    remote, local = both(*small.tables(), outcomes=["a", "b"])
+    assert_same(MANY_WORDS.fit(remote), MANY_WORDS.fit(local))
 
 
 def test_a_fit_on_the_cluster_is_the_fit_in_memory_even_if_a_worker_dies(client, monkeypatch, tmp_path):

@@ -49,7 +49,9 @@ def test_without_hypothesis_the_error_says_how_to_install_it(strategy, monkeypat
         strategy()
 
 
-@pytest.mark.parametrize("wanted", ["dose(", "levels(", "mobility <", "s(", "last(y", "window=", "gap("])
+@pytest.mark.parametrize(
+    "wanted", ["dose(", "levels(", "mobility <", "s(", "last(y", "window=", "gap(", "poly(", "cut(", "cr("]
+)
 def test_specs_reach_every_part_of_the_language_and_shrink(wanted):
     from tests.properties.seeded import examples, hypothesis
 

@@ -147,7 +147,7 @@ def _visit_model(state: FitState) -> CoxFit:
     if indirect := [name for name, v in variables if bound.involves_treat(v) and bound.treat not in v.parts]:
         raise SpecError(f"{refusal} {listing(indirect)} in `visit ~`, which bypasses treat. Write it with treat.")
     in_treat = (f for f in layout.factors if any(map(bound.involves_treat, f.variables)))
-    curved = [f.name for f in in_treat if f.knots or f.variables != (bound.treat,)]
+    curved = [f.name for f in in_treat if f.knots or f.basis or f.variables != (bound.treat,)]
     low, high, reference = treatment.least, treatment.most, treatment.arms[0]
     if bound.kind.continuous and curved and not low <= reference <= high - 1:
         raise SpecError(

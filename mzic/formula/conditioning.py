@@ -10,7 +10,7 @@ from attrs import evolve
 
 from mzic.arrays import Floats
 from mzic.formula.factors import Factor
-from mzic.formula.layout import Layout, Reader
+from mzic.formula.layout import Block, Layout, Reader
 from mzic.formula.variables import Constant, Level, Operation, Variable, inherited
 
 _FAR = 0.1
@@ -25,7 +25,7 @@ def conditioned(layout: Layout, read: Reader) -> Layout:
     """`read` gives the variables at a sample of rows."""
     earlier: dict[Variable, Floats] = {}
     for factor in layout.factors:
-        if factor.knots or factor.categorical or factor.per_category:
+        if not _as_it_is(factor) or factor.categorical or factor.per_category:
             continue
         variable, values = factor.variables[0], read(factor.variables[0], factor.name)
         if not 0 < values.std() < _FAR * abs(values.mean()):
@@ -43,6 +43,15 @@ def conditioned(layout: Layout, read: Reader) -> Layout:
                 variable, values = residual, read(residual, factor.name)
         earlier[variable] = values
     return layout
+
+
+def _as_it_is(factor: Factor) -> bool:
+    """Whether it is a plain number or plain levels. No other factor is replaced, or stands in for one."""
+    return not (factor.knots or factor.basis or factor.offset)
+
+
+def _plain(block: Block) -> bool:
+    return all(map(_as_it_is, block.factors))
 
 
 def _slopes(values: Floats, basis: dict[Variable, Floats]) -> Floats:
@@ -72,15 +81,15 @@ def _less(variable: Variable, slopes: dict[Variable, float]) -> Variable:
 
 def _replaced(layout: Layout, old: Variable, new: Variable) -> Layout:
     def swap(factor: Factor) -> Factor:
-        return evolve(factor, variables=(new,)) if factor.variables == (old,) and not factor.knots else factor
+        return evolve(factor, variables=(new,)) if factor.variables == (old,) and _as_it_is(factor) else factor
 
     return Layout(tuple(evolve(block, factors=tuple(map(swap, block.factors))) for block in layout.blocks))
 
 
 def _substitution(layout: Layout, old: Variable, new: Variable) -> Floats | None:
     """The matrix that turns each column with `old` into that column with `new`, if the formula spans those."""
-    holds = layout.each_column(lambda block: any(f.variables == (old,) and not f.knots for f in block.factors))
-    plain, count, random = ~layout.smooth, 20 * layout.width, np.random.default_rng(0)
+    holds = layout.each_column(lambda block: any(f.variables == (old,) and _as_it_is(f) for f in block.factors))
+    plain, count, random = layout.each_column(_plain), 20 * layout.width, np.random.default_rng(0)
     if (holds & ~plain).any():
         return None
     made_up = {
@@ -89,8 +98,7 @@ def _substitution(layout: Layout, old: Variable, new: Variable) -> Floats | None
     }
 
     def columns(of: Layout) -> Floats:
-        without_smooths = of.only(lambda block: not any(factor.knots for factor in block.factors))
-        return without_smooths.matrix(lambda v, _: np.ones(count) if v.level is Level.CONSTANT else made_up[v], count)
+        return of.only(_plain).matrix(lambda v, _: np.ones(count) if v.level is Level.CONSTANT else made_up[v], count)
 
     have, wanted = columns(layout), columns(_replaced(layout, old, new))[:, holds[plain]]
     matrix = np.zeros((layout.width, layout.width))

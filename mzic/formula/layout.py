@@ -93,6 +93,11 @@ class Layout:
     def smooth(self) -> Bools:
         return self.each_column(lambda block: any(factor.knots for factor in block.factors))
 
+    @cached_property
+    def offset(self) -> Bools:
+        """Marks the columns whose coefficient is 1, and is not to be estimated."""
+        return self.each_column(lambda block: any(factor.offset for factor in block.factors))
+
     def only(self, keep: Callable[[Block], bool]) -> "Layout":
         kept = self.each_column(keep)
         return Layout(tuple(filter(keep, self.blocks)), None if self.restore is None else self.restore[kept][:, kept])
@@ -122,7 +127,7 @@ class Layout:
         """As `matrix`, but the calendar's blocks are sparse if they have a factor with many levels."""
 
         def is_sparse(block: Block) -> bool:
-            return block.on_calendar and any(f.levels is not None and f.width > MANY_LEVELS for f in block.factors)
+            return block.on_calendar and any(f.indicators and f.width > MANY_LEVELS for f in block.factors)
 
         if not (blocks := [_sparse_columns(block, read, count) for block in filter(is_sparse, self.blocks)]):
             return self.matrix(read, count, keep)
@@ -150,7 +155,7 @@ def _sparse_columns(block: Block, read: Reader, count: int) -> sparse.csr_array:
     places, entries = np.zeros((count, 1), dtype=np.int64), np.ones((count, 1))
     for factor in block.factors:
         values = [read(variable, factor.name) for variable in factor.variables]
-        if factor.levels is None:
+        if factor.levels is None or not factor.indicators:
             own, columns = np.arange(factor.width)[None], factor.columns(values)
         else:
             found = pd.Index(factor.levels[factor.contrasts :]).get_indexer(values[0])[:, None]
@@ -183,7 +188,7 @@ def lay_out(formula: Statement, factors: Mapping[Node, Factor], categories: int 
     terms = [[number[node] for node in term] for term in (*own, *shared)]
     blocks = [
         Block(tuple(evolve(listed[j], contrasts=contrasts) for j, contrasts in coding), place < len(own))
-        for place, codings in enumerate(full_rank(terms, [factor.categorical for factor in listed]))
+        for place, codings in enumerate(full_rank(terms, [factor.spans_constant for factor in listed]))
         for coding in codings
     ]
     _check_width(formula, blocks, categories)

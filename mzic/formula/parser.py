@@ -7,12 +7,31 @@ from attrs import evolve
 
 from mzic.errors import SpecError, suggestion
 from mzic.formula import hints
-from mzic.formula.syntax import FUNCTIONS, Call, Chain, Name, Node, Number, Prefix, Span, Text
+from mzic.formula.syntax import (
+    ARITHMETIC,
+    CATEGORICALS,
+    CONTRASTS,
+    FUNCTIONS,
+    Call,
+    Chain,
+    Items,
+    Name,
+    Node,
+    Number,
+    Prefix,
+    Span,
+    Text,
+    Word,
+)
 from mzic.formula.tokens import Token
 
 MAX_NESTING = 25
 
-COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=", "in", "not in")
+"""`in` is an operator only where one is due. Anywhere else it is a name."""
+
+_NUMPY = {name: name for name in ARITHMETIC if name not in ("min", "max")} | {"minimum": "min", "maximum": "max"}
+_CONTRASTS = {spelling: word for word, short in CONTRASTS.items() for spelling in (word, f"contr.{short}")}
 
 
 class Parser:
@@ -48,7 +67,7 @@ class Parser:
             return self._prefixed(("not",), lambda: self._chain(COMPARISONS, total))
 
         def total() -> Node:
-            return self._chain(("+", "-"), lambda: self._chain(("*", "/"), self._signed))
+            return self._chain(("+", "-"), lambda: self._chain(("*", "/", "%"), self._signed))
 
         return self._chain(("or",), lambda: self._chain(("and",), negation))
 
@@ -68,8 +87,9 @@ class Parser:
 
     def _chain(self, operators: tuple[str, ...], operand: Callable[[], Node]) -> Node:
         first, operands, joints = self._next.span, [operand()], []
-        while self._next.text in operators:
-            joints.append(self._take().text)
+        while (operator := self._operator) in operators:
+            self._position += len(operator.split())
+            joints.append(operator)
             operands.append(operand())
         return Chain(self._since(first), tuple(operands), tuple(joints)) if joints else operands[0]
 
@@ -89,23 +109,48 @@ class Parser:
                 raise self._unexpected(formula)
             return node
         token = self._take()
+        if token.text == "[":
+            with self._nested():
+                return self._items(token)
         if token.kind == "number":
             return Number(token.span, float(token.text))
         if token.kind == "text":
             return Text(token.span, token.text[1:-1])
-        if token.kind == "name" and self._accept("("):
+        if token.kind in ("name", "dotted") and self._accept("("):
             with self._nested():
                 return self._call(token)
         if token.kind in ("name", "quoted"):
             return name_of(token)
+        if token.kind == "dotted":
+            usual = "A column's name with a dot goes in `backticks`."
+            raise token.span.error(f"unknown name {token.text!r}. {hints.NAMES.get(token.text.split('.')[1], usual)}")
         found = "the statement ends" if token.kind == "end" else f"found {token.text!r}"
         raise token.span.error(f"expected a name, a number or a bracket, but {found}.")
 
+    def _items(self, bracket: Token) -> Items:
+        items = [self._expression()]
+        while self._accept(",") and self._next.text != "]":
+            items.append(self._expression())
+        if not self._accept("]"):
+            raise self._unexpected(formula=False)
+        return Items(self._since(bracket.span), tuple(items))
+
+    def _contrasts(self) -> Word:
+        token = self._take()
+        if token.text not in _CONTRASTS or self._next.text == "(":
+            raise token.span.error(
+                f"expected contrasts, by their name alone: {', '.join(CONTRASTS)}. For a reference level, write "
+                'C(x, reference="label").'
+            )
+        return Word(token.span, _CONTRASTS[token.text])
+
     def _call(self, head: Token) -> Call:
-        if head.text not in FUNCTIONS:
-            hint = hints.FUNCTIONS.get(head.text) or suggestion(head.text, FUNCTIONS)
+        module, _, bare = head.text.rpartition(".")
+        function = _NUMPY.get(bare, "") if module in ("np", "numpy") else head.text
+        if function not in FUNCTIONS:
+            hint = hints.FUNCTIONS.get(bare) or suggestion(bare, FUNCTIONS)
             raise head.span.error(f"unknown function {head.text!r}. {hint}")
-        signature = FUNCTIONS[head.text]
+        signature = FUNCTIONS[function]
         arguments: list[Node] = []
         options: dict[str, Node] = {}
         unnamed = list(signature.options[: signature.positional])
@@ -117,7 +162,7 @@ class Parser:
                 self._position += 2
                 options[token.text], unnamed = self._expression(), []
             elif len(arguments) < signature.most and not options:
-                arguments.append(self._expression())
+                arguments.append(self._contrasts() if arguments and function in CATEGORICALS else self._expression())
             elif unnamed:
                 options[unnamed.pop(0)] = self._expression()
             else:
@@ -128,14 +173,18 @@ class Parser:
         if len(arguments) < signature.least or not options.keys() >= set(signature.required):
             raise span.error(f"an argument is missing. Write {signature.usage}.")
         ordered = tuple((name, options[name]) for name in signature.options if name in options)
-        return Call(span, head.text, tuple(arguments), ordered)
+        return Call(span, function, tuple(arguments), ordered)
 
     def _unexpected(self, formula: bool) -> SpecError:
         token = self._next
         if token.text in ("~", "=") and token.span.number > self._tokens[0].span.number:
             hint = "Does the line before end in an operator? That joins it to this one."
-        elif formula and token.text in (*COMPARISONS, "and", "or"):
+        elif formula and self._operator in (*COMPARISONS, "and", "or"):
             hint = "In a formula, put a comparison inside I(...)."
+        elif formula and token.text == "%":
+            hint = "In a formula, put arithmetic inside I(...)."
+        elif token.text in (",", "["):
+            hint = hints.LIST
         elif token.text == "=":
             hint = "To compare, write `==`."
         else:
@@ -145,6 +194,12 @@ class Parser:
     @property
     def _next(self) -> Token:
         return self._tokens[self._position]
+
+    @property
+    def _operator(self) -> str:
+        """The next token's text, with `not in` as one."""
+        text = self._next.text
+        return "not in" if text == "not" and self._tokens[self._position + 1].text == "in" else text
 
     def _take(self) -> Token:
         self._position += 1

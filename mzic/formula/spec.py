@@ -10,7 +10,7 @@ from attrs import field, frozen
 from mzic.errors import SpecError, suggestion
 from mzic.formula.parser import Parser, name_of
 from mzic.formula.syntax import SMOOTHS, TREATMENTS, Call, Name, Node, is_word
-from mzic.formula.terms import Term, expand
+from mzic.formula.terms import Term, check_term_only, expand
 from mzic.formula.tokens import MAX_LENGTH, Token, statements
 
 ROLES = ("treat", "visit", "outcome", "effect")
@@ -114,6 +114,7 @@ def _statement(tokens: list[Token]) -> Statement:
 def _check_places(part: Node, head: str, formula: bool) -> None:
     """Smooths, `cat` and treatment declarations have one place each."""
     for node in part.walk():
+        check_term_only(node, head if formula and node is part else None)
         function = node.function if isinstance(node, Call) else None
         if function in SMOOTHS and not (formula and node is part):
             raise node.span.error("a smooth is a term of a formula. It cannot be defined or computed with.")

@@ -70,6 +70,30 @@ class Name(Node):
 
 
 @frozen(cache_hash=True)
+class Word(Node):
+    """The name of some contrasts, as in `C(x, Sum)`. It is never looked up among columns or definitions."""
+
+    word: str
+
+    def __str__(self) -> str:
+        return self.word
+
+
+@frozen(cache_hash=True)
+class Items(Node):
+    """A list in square brackets."""
+
+    items: tuple[Node, ...]
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return self.items
+
+    def __str__(self) -> str:
+        return f"[{', '.join(map(str, self.items))}]"
+
+
+@frozen(cache_hash=True)
 class Prefix(Node):
     operator: str
     operand: Node
@@ -155,13 +179,43 @@ HISTORY = {
 }
 SMOOTHS = {name: Signature(f"{name}(x, ..., k=, by=), of up to 3 variables", 1, 3, ("k", "by")) for name in ("s", "te")}
 TREATMENTS = {name: Signature(f"{name}(x, reference=)", 1, 1, ("reference",), 1) for name in ("dose", "levels")}
-FUNCTIONS = {
+_BOUNDS = ("lower_bound", "upper_bound")
+BASES = {
+    "poly": Signature("poly(x, degree)", 1, 1, ("degree",), 1, ("degree",)),
+    "bs": Signature(
+        "bs(x, df=, knots=, degree=3, lower_bound=, upper_bound=)", 1, 1, ("df", "knots", "degree", *_BOUNDS), 1
+    ),
+    **{
+        name: Signature(f"{name}(x, df=, knots=, lower_bound=, upper_bound=)", 1, 1, ("df", "knots", *_BOUNDS), 1)
+        for name in ("cr", "cc")
+    },
+    **{name: Signature(f"{name}(x)", 1, 1) for name in ("scale", "center")},
+}
+CONTRASTS = {"Treatment": "treatment", "Sum": "sum", "Helmert": "helmert", "Diff": "diff", "Poly": "poly", "SAS": "SAS"}
+"""Each with the name that follows `contr.` in formulaic."""
+CATEGORICALS = {
+    name: Signature(f'{name}(x), {name}(x, reference="label") or {name}(x, Sum)', 1, 2, ("reference",))
+    for name in ("C", "factor")
+}
+DATE_PARTS = {name: Signature(f"{name}(date)", 1, 1) for name in ("weekday", "month", "year")}
+GAPS = {"missing": Signature("missing(x)", 1, 1), "coalesce": Signature("coalesce(x, value, ...)", 2, 50)}
+ARITHMETIC = {
     **{
         name: Signature(f"{name}(x)", 1, 1)
-        for name in ("log", "log1p", "exp", "sqrt", "abs", "floor", "I", "C", "factor")
+        for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "floor", "sin", "cos")
     },
+    "round": Signature("round(x, digits=0)", 1, 1, ("digits",), 1),
     **{name: Signature(f"{name}(a, b, ...)", 2, 50) for name in ("min", "max")},
     "where": Signature("where(condition, if_true, if_false)", 3, 3),
+}
+FUNCTIONS = {
+    **ARITHMETIC,
+    **{name: Signature(f"{name}(x)", 1, 1) for name in ("I", "offset")},
+    "cut": Signature("cut(x, [18, 40, 65])", 2, 2),
+    **CATEGORICALS,
+    **DATE_PARTS,
+    **GAPS,
+    **BASES,
     **HISTORY,
     **SMOOTHS,
     **TREATMENTS,

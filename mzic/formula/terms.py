@@ -8,7 +8,7 @@ from itertools import chain
 
 from attrs import evolve
 
-from mzic.formula.syntax import SMOOTHS, Call, Chain, Name, Node, Number, Prefix, is_word
+from mzic.formula.syntax import BASES, SMOOTHS, Call, Chain, Name, Node, Number, Prefix, is_word
 
 MAX_TERMS = 1_000
 MAX_FACTORS = 10
@@ -22,7 +22,22 @@ _Terms = dict[frozenset[Node], Term]
 def expand(formula: Node) -> tuple[Term, ...]:
     """The formula's terms: the intercept, unless it is removed, then lower orders before higher."""
     terms = _sum(formula, _collect([()], formula), top=True)
+    for node in (node for term in terms.values() if len(term) > 1 for node in term):
+        if isinstance(node, Call) and node.function == "offset":
+            raise node.span.error("an offset has no coefficient, so it cannot be crossed. Add it as a term by itself.")
     return tuple(sorted(terms.values(), key=len))
+
+
+def check_term_only(node: Node, role: str | None) -> None:
+    """Bases and offsets must be whole factors. `role` is the formula of which the node is one, if it is."""
+    function = node.function if isinstance(node, Call) else None
+    if function in BASES and role is None:
+        raise node.span.error(
+            f"{function}() learns from the rows of a formula, so it is a term, and cannot be defined or computed with. "
+            "For powers, write poly(x, 2); for a fixed origin and unit, (x - 40) / 10."
+        )
+    if function == "offset" and role not in ("visit", "outcome"):
+        raise node.span.error("offset() is a term of `visit ~` or `outcome ~` only. Put any arithmetic inside it.")
 
 
 def _sum(node: Node, terms: _Terms, *, top: bool) -> _Terms:
@@ -57,6 +72,8 @@ def _terms(node: Node) -> _Terms:
         case Number(value=1):
             return _collect([()], node)
         case Call(function="C" | "factor") if is_word(node.arguments[0], "cat"):
+            if len(node.children) > 1:
+                raise node.span.error("cat has a column for every category, and no contrasts or reference. Write cat.")
             return _terms(node.arguments[0])
         case Call() if node.function in SMOOTHS and (by := node.option("by")) is not None:
             smooth = evolve(node, options=tuple(each for each in node.options if each[0] != "by"))

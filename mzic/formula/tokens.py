@@ -12,11 +12,14 @@ from mzic.formula.syntax import Span
 
 MAX_LENGTH = 100_000
 
+_CLOSING = {"(": ")", "[": "]"}
+
 _TOKEN = re.compile(
     r"""(?P<skip>[\s\ufeff]+|\#.*)
       | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
-      | (?P<operator>(?:and|or|not)\b|\*\*|[<>=!]=|[-+*/^:<>=~,])
-      | (?P<bracket>[()])
+      | (?P<operator>(?:and|or|not)\b|\*\*|[<>=!]=|%(?!%|in%)|[-+*/^:<>=~,])
+      | (?P<bracket>[][()])
+      | (?P<dotted>(?:np|numpy|contr)\.\w+)
       | (?P<name>[^\W\d]\w*)
       | (?P<quoted>`[^`]+`)
       | (?P<text>"[^"]*"|'[^']*')""",
@@ -46,14 +49,14 @@ def statements(text: str) -> list[list[Token]]:
         else:
             found.append(tokens)
         for token in tokens:
-            if token.text == "(":
+            if token.text in _CLOSING:
                 opened.append(token)
-            elif token.text == ")" and not opened:
+            elif token.kind == "bracket" and not opened:
                 raise token.span.error("this bracket closes nothing. Remove it.")
-            elif token.text == ")":
-                opened.pop()
+            elif token.kind == "bracket" and token.text != (due := _CLOSING[opened.pop().text]):
+                raise token.span.error(f"a `{due}` is due before this bracket. Add it.")
     if opened:
-        raise opened[-1].span.error("this bracket is never closed. Add a `)`.")
+        raise opened[-1].span.error(f"this bracket is never closed. Add a `{_CLOSING[opened[-1].text]}`.")
     return found
 
 

@@ -46,6 +46,12 @@ class Variable:
     """None for numbers, even those used as categories."""
     order: tuple[float, ...] = ()
     """The declared order of numbers, for when they are used as categories."""
+    ranked: bool = False
+    """Whether the order of the labels means something, so that `<` can compare them."""
+    coding: str = "Treatment"
+    """The contrasts that it gets as a factor."""
+    reference: float | None = None
+    """The level that comes first, if the spec names one."""
     operands: tuple["Variable", ...] = ()
     """What it is computed from in the same period."""
     token: bytes = field(init=False, factory=lambda: os.urandom(16), repr=False)
@@ -61,8 +67,9 @@ class Variable:
         raise NotImplementedError
 
     def ordered(self, values: Floats) -> Floats:
-        """Distinct, sorted values in the declared order. Any that it lacks come last."""
+        """Distinct, sorted values in the declared order, after the reference. Any that it lacks come last."""
         rank = {value: place for place, value in enumerate(self.order)}
+        rank |= {} if self.reference is None else {self.reference: -1}
         return values[np.argsort([rank.get(value, len(rank)) for value in values], kind="stable")] if rank else values
 
     @cached_property
@@ -100,6 +107,22 @@ class Named(Variable):
         return rows.read(self.operands[0])
 
 
+@frozen(eq=False, kw_only=True)
+class Recoded(Variable):
+    """A number for each label of its operand."""
+
+    values: tuple[float, ...]
+
+    def compute(self, rows: Where) -> Floats:
+        places = np.nan_to_num(rows.read(self.operands[0]), nan=-1).clip(-1, len(self.values))
+        return np.append(self.values, np.nan)[places.astype(np.int64)]
+
+
+def _counting(test: Callable[[Floats, Floats], Any]) -> Callable[..., Floats]:
+    """With how many of the other operands the first passes the test."""
+    return lambda a, *others: np.where(np.isnan(a), np.nan, sum(test(a, other) for other in others))
+
+
 def _logical(function: Callable[[Floats, Floats], Any]) -> Callable[[Floats, Floats], Floats]:
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, function(a, b))
 
@@ -109,6 +132,7 @@ OPERATIONS: dict[str, Callable[..., Floats]] = {
     "-": np.subtract,
     "*": np.multiply,
     "/": np.divide,
+    "%": np.mod,
     "^": lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, np.power(a, b)),
     "<": _logical(np.less),
     "<=": _logical(np.less_equal),
@@ -116,6 +140,8 @@ OPERATIONS: dict[str, Callable[..., Floats]] = {
     ">=": _logical(np.greater_equal),
     "==": _logical(np.equal),
     "!=": _logical(np.not_equal),
+    "in": _counting(np.equal),
+    "cut": _counting(np.greater),
     "and": _logical(np.logical_and),
     "or": _logical(np.logical_or),
     "min": np.minimum,
@@ -124,10 +150,16 @@ OPERATIONS: dict[str, Callable[..., Floats]] = {
     "negative": np.negative,
     "log": np.log,
     "log1p": np.log1p,
+    "log2": np.log2,
+    "log10": np.log10,
+    "sin": np.sin,
+    "cos": np.cos,
     "exp": np.exp,
     "sqrt": np.sqrt,
     "abs": np.abs,
     "floor": np.floor,
+    "round": lambda a, digits: np.asarray(np.round(a, int(digits.flat[0]) if digits.size else 0)),
+    "missing": lambda a: np.isnan(a).astype(float),
     "coalesce": lambda a, b: np.asarray(np.where(np.isnan(a), b, a)),
     "I": lambda a: a,
     "where": lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test != 0, a, b)),
@@ -151,6 +183,15 @@ class Operation(Variable):
             return result
 
 
+def operation(steps: tuple[str, ...], *operands: Variable) -> Operation:
+    return Operation(steps=steps, **inherited(*operands))
+
+
+def handles_gaps(variable: Variable) -> bool:
+    """Whether it is `missing` or `coalesce`, the only operations that make a number of NaN."""
+    return isinstance(variable, Operation) and variable.steps[0] in ("missing", "coalesce")
+
+
 def inherited(*operands: Variable) -> dict[str, Any]:
     """The fields of a variable that is computed from these."""
     return {
@@ -167,18 +208,19 @@ def alike(operand: Variable, *, categorical: bool = False) -> dict[str, Any]:
 
 def kind_of(variable: Variable) -> dict[str, Any]:
     """The fields that say whether it holds numbers or labels, and in what order."""
-    return {"categorical": variable.categorical, "labels": variable.labels, "order": variable.order}
+    names = "categorical", "labels", "order", "ranked", "coding", "reference"
+    return {name: getattr(variable, name) for name in names}
 
 
 @frozen
 class Supposing:
-    """Rows that hold no data. `given` sets variables by name, and `leaf` stands in for the panel; by default with NaN.
+    """Rows that hold no data. `given` sets variables by name, and `leaf` stands in for the panel.
 
-    Operations broadcast, so a leaf may offer several values.
+    Operations broadcast, so a leaf may offer several values. Without one, NaN means unknown and not missing.
     """
 
     count: int = 1
-    leaf: Callable[[Variable], Floats] = lambda _: np.full((1, 1), np.nan)
+    leaf: Callable[[Variable], Floats] | None = None
     given: Mapping[str, float] = field(factory=dict)
     _read: dict[Variable, Floats] = field(factory=dict, init=False)
 
@@ -189,6 +231,13 @@ class Supposing:
         if isinstance(variable, Named) and variable.name in self.given:
             return np.full((1, 1), self.given[variable.name])
         if variable not in self._read:
-            computed = variable.operands or isinstance(variable, Constant)
-            self._read[variable] = variable.compute(self) if computed else self.leaf(variable)
+            self._read[variable] = self._computed(variable)
         return self._read[variable]
+
+    def _computed(self, variable: Variable) -> Floats:
+        unknown = np.full((1, 1), np.nan)
+        if not variable.operands and not isinstance(variable, Constant):
+            return unknown if self.leaf is None else self.leaf(variable)
+        if self.leaf is None and handles_gaps(variable) and np.isnan(self.read(variable.operands[0])).any():
+            return unknown
+        return variable.compute(self)

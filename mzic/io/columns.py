@@ -58,7 +58,8 @@ def covariate(frame: Frame, name: str) -> Covariate:
     labels = date_labels(frame, name, texts) or texts
     levels = ordered(column, set(labels) - numbers.MISSING)
     index = pd.Index(levels, dtype=object)
-    return Covariate(pd.Categorical.from_codes(recode(codes, index.get_indexer(labels)), index))
+    ranked = isinstance(column, pd.Categorical) and bool(column.ordered)
+    return Covariate(pd.Categorical.from_codes(recode(codes, index.get_indexer(labels)), index, ranked))
 
 
 def amounts(frame: Frame, name: str) -> Floats:

@@ -1,7 +1,8 @@
 """A saved fit: JSON with a format version and a checksum.
 
-Every key written here is part of the format, and so are the fields of `Quantity`, `Addend` and `MeanKey`. To change
-one, raise `VERSION`, migrate older documents in `read_digest`, and freeze a sample of the new version in the tests.
+Every key written here is part of the format, and so are the fields of `Quantity`, `Addend`, `MeanKey` and `Basis`.
+To change one, raise `VERSION`, migrate older documents in `read_digest`, and freeze a sample of the new version in the
+tests.
 """
 
 import hashlib
@@ -16,10 +17,11 @@ import pandas as pd
 from attrs import asdict
 
 from mzic.errors import DataError
+from mzic.formula.bases import Basis, Contrasts
 from mzic.formula.factors import Factor
 from mzic.formula.layout import Block, Layout
 from mzic.formula.splines import Spline
-from mzic.formula.variables import Constant, Named, Operation, Variable
+from mzic.formula.variables import Constant, Named, Operation, Recoded, Variable
 from mzic.results.digest import Diagnostics, Digest
 from mzic.results.estimates import Addend, Estimates, Quantity
 from mzic.results.means import MeanKey, SavedMeans
@@ -118,6 +120,8 @@ def _variable_out(variable: Variable, every: list[Variable]) -> _Json:
             return saved | {"value": variable.value}
         case Named():
             return saved | {"name": variable.name}
+        case Recoded():
+            return saved | {"recoded": variable.values}
         case Operation():
             return saved | {"steps": variable.steps}
     return saved
@@ -128,6 +132,8 @@ def _variable_in(saved: _Json, earlier: list[Variable]) -> Variable:
     fields: _Json = {"operands": operands, "categorical": saved["categorical"], "labels": labels}
     if "value" in saved:
         return Constant(value=saved["value"], **fields)
+    if "recoded" in saved:
+        return Recoded(values=tuple(saved["recoded"]), **fields)
     if "name" in saved:
         return Named(name=saved["name"], **fields)
     return Operation(steps=tuple(saved["steps"]), **fields) if "steps" in saved else Variable(**fields)
@@ -143,6 +149,9 @@ def _layout_out(layout: Layout, variables: list[Variable]) -> list[_Json]:
             "knots": [spline.knots for spline in factor.splines],
             "levels": factor.levels,
             "contrasts": factor.contrasts,
+            "coding": factor.coding and {"matrix": factor.coding.matrix, "names": factor.coding.names},
+            "basis": factor.basis and asdict(factor.basis),
+            "offset": factor.offset,
         }
 
     return [{"by_category": each.by_category, "factors": list(map(factor_out, each.factors))} for each in layout.blocks]
@@ -150,6 +159,7 @@ def _layout_out(layout: Layout, variables: list[Variable]) -> list[_Json]:
 
 def _layout_in(saved: list[_Json], variables: list[Variable], restore: Any) -> Layout:
     def factor_in(factor: _Json) -> Factor:
+        coding, basis = factor.get("coding"), factor.get("basis")
         return Factor(
             name=factor["name"],
             variables=tuple(variables[j] for j in factor["variables"]),
@@ -158,6 +168,9 @@ def _layout_in(saved: list[_Json], variables: list[Variable], restore: Any) -> L
             splines=tuple(Spline(np.array(knots, dtype=float)) for knots in factor["knots"]),
             levels=None if factor["levels"] is None else np.array(factor["levels"], dtype=float),
             contrasts=factor["contrasts"],
+            coding=coding and Contrasts(np.array(coding["matrix"], dtype=float), tuple(coding["names"])),
+            basis=basis and Basis(**basis),
+            offset=factor.get("offset", False),
         )
 
     blocks = tuple(Block(tuple(map(factor_in, each["factors"])), each["by_category"]) for each in saved)

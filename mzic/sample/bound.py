@@ -8,15 +8,15 @@ from attrs import evolve, field, frozen
 
 from mzic.arrays import Bools
 from mzic.engine.treatments import KINDS, Treatment
-from mzic.errors import SpecError
+from mzic.errors import DataError, SpecError
 from mzic.formula.binding import Binder
 from mzic.formula.factors import Factor, bind_factor
 from mzic.formula.layout import Block
-from mzic.formula.spec import Spec, parse
-from mzic.formula.syntax import HISTORY, NOWHERE, SMOOTHS, TREATMENTS, Call, Name, Node, is_word
+from mzic.formula.spec import Spec, names_in, parse
+from mzic.formula.syntax import GAPS, HISTORY, NOWHERE, SMOOTHS, TREATMENTS, Call, Name, Node, is_word
 from mzic.formula.variables import Level, Named, Variable
 from mzic.panel.data import Data
-from mzic.sample.history import History, Regional, bind_history, earlier_columns
+from mzic.sample.history import History, Regional, bind_history, earlier_columns, or_missing
 from mzic.sample.observed import Column, Key, Outcome, look_up
 from mzic.sample.shut import shut_cells
 from mzic.sample.timeline import Timeline
@@ -125,7 +125,7 @@ class _PanelSource:
             self._columns[key] = look_up(name, self.data, self.spec)
             for leaf in self._columns[key].leaves:
                 # A record's value may be missing where nothing reads it, such as a measurement taken only at visits.
-                if isinstance(leaf, Column) and leaf.home != "records":
+                if isinstance(leaf, Column) and leaf.home != "records" and name.name.casefold() not in self._gappy:
                     leaf.require_complete(self.data, self.cells)
         return self._columns[key]
 
@@ -134,6 +134,23 @@ class _PanelSource:
         if isinstance(variable, Regional) and not self.timelines.first(lambda each: each.data.whole):
             return evolve(variable, pooled=variable.by_cell(*self.timelines.sum(variable.sums)))
         return variable
+
+    def or_missing(self, variable: Variable) -> Variable:
+        return or_missing(variable)
+
+    @cached_property
+    def _gappy(self) -> set[str]:
+        """The names that `missing` or `coalesce` reads. Any gap that they leave open is refused when it is read."""
+        definitions, found = self.spec.definitions, set[str]()
+        nodes = (node for each in (*definitions.values(), *self.spec.formulas.values()) for node in each.body.walk())
+        waiting = [
+            name for node in nodes if isinstance(node, Call) and node.function in GAPS for name in names_in(node)
+        ]
+        while waiting:
+            if (name := waiting.pop()) not in found:
+                found.add(name)
+                waiting += names_in(definitions[name].body) if name in definitions else []
+        return {name.casefold() for name in found}
 
 
 def bind(spec: Spec, data: Data, timelines: Sharded[Timeline] | None = None) -> BoundSpec:
@@ -184,7 +201,7 @@ def _refuse(bound: BoundSpec, place: str, node: Node, within: str | None) -> Non
         parts = node.arguments
     elif isinstance(node, Name) or (isinstance(node, Call) and node.function in HISTORY):
         parts = ()
-        if not bound.binder.is_text(node, within) and (why := _objection(bound, place, node, within)):
+        if not bound.binder.is_literal(node, within) and (why := _objection(bound, place, node, within)):
             raise node.span.error(why)
     else:
         parts = node.children
@@ -210,8 +227,12 @@ def _objection(bound: BoundSpec, place: str, node: Node, within: str | None) -> 
     if place == "treat ~" and bound.regional and Level.SPELL in variable.level:
         # In a table of periods, a missing value is enough to make a regional column look like the subject's own.
         for leaf in variable.leaves:
-            if isinstance(leaf, Column):
-                leaf.require_complete(bound.data, bound.open)
+            if isinstance(leaf, Column) and leaf.home == "records" and (blank := leaf.blank(bound.data)).any():
+                where = leaf.table(bound.data).locate(np.flatnonzero(blank))
+                raise DataError(
+                    f"column {leaf.name!r} is missing or infinite in {where}, so it is not known to be the same for a "
+                    "whole region, as `treat ~` needs. Fill those values in."
+                )
         remedy = "Move it to `visit ~` and `outcome ~`."
         return f"{node} varies between subjects, but treatment is set for a whole region. {remedy}"
     return None

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from attrs import frozen
+from attrs import evolve, frozen
 
 from mzic.arrays import Bools, Floats, Ints, chunks, summing
 from mzic.formula.binding import Binder
 from mzic.formula.syntax import Call
-from mzic.formula.variables import Constant, Level, Variable, kind_of
+from mzic.formula.variables import Constant, Level, Named, Variable, kind_of
 from mzic.sample.observed import Column, Observed, Outcome, defined
 from mzic.sample.runs import Runs
 from mzic.sample.spells import BATCH, Spells
@@ -216,7 +216,22 @@ class Regional(History):
             running = np.pad(values.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
             return np.asarray(running[:, self.span : -1] - running[:, : -1 - self.span]).reshape(-1, values.shape[2])
 
-        return windows(totals) / np.maximum(windows(sizes), 1), windows(sizes) > 0
+        # A running sum would carry a missing value on into windows that do not hold it.
+        known = np.isfinite(totals)
+        sums = np.where(windows(1.0 * ~known) > 0, np.nan, windows(np.where(known, totals, 0)))
+        return sums / np.maximum(windows(sizes), 1), windows(sizes) > 0
+
+
+def or_missing(variable: Variable) -> Variable:
+    """The same, but with NaN as the default of each history function that has none. The treatment stays as it is."""
+    made: dict[Variable, Variable] = {}
+    for part in sorted(variable.parts, key=lambda each: len(each.parts)):
+        operands = tuple(made.get(each, each) for each in part.operands)
+        if isinstance(part, History) and part.default is None:
+            made[part] = evolve(part, default=np.nan)
+        elif operands != part.operands and not (isinstance(part, Named) and part.name == "treat"):
+            made[part] = evolve(part, operands=operands)
+    return made.get(variable, variable)
 
 
 def earlier_columns(variable: Variable) -> Iterator[Column]:

@@ -16,6 +16,7 @@ from mzic.matrices import centred
 from mzic.sample.reading import finite, reader
 from mzic.sample.row_set import RowSet
 from mzic.sample.sample import Sample
+from mzic.sample.tallies import in_order, pooled, tally
 from mzic.sample.timeline import Rows
 from mzic.shards import Sharded, distinct
 
@@ -78,14 +79,19 @@ def _recentred(part: tuple[Floats, Floats], centre: Floats) -> Floats:
 def layout_at(
     sample: Sample, role: str, where: RowSet, fitted: Sharded[Bools] | None = None, category: int | None = None
 ) -> Layout:
-    """Levels come from all the rows, and knots from those that will be `fitted`."""
+    """Levels come from all the rows, and knots and bases from those that will be `fitted`."""
 
     def values_of(factor: Factor, variable: Variable) -> Floats:
         def read(rows: Rows, marks: Bools | None) -> Floats:
             values = finite(variable, rows if marks is None else rows[marks], factor.name)
             return values[:, category] if variable.per_category and category is not None else values.ravel()
 
-        marks = fitted if factor.knots else None
+        marks = None if factor.categorical else fitted
+        if factor.basis and factor.on_calendar:
+            counts = where.counts if marks is None else where.by_cell(marks)
+            return in_order(tally(read(where.cells, counts > 0), counts[counts > 0]), factor.width)
+        if factor.basis:
+            return in_order(pooled(where.rows.view(read, marks).gather(tally)), factor.width)
         if factor.on_calendar:
             return read(where.cells, None if marks is None else where.by_cell(marks) > 0)
         return distinct(where.rows.view(read, marks))
@@ -100,11 +106,13 @@ def conditioned_at(layout: Layout, where: RowSet) -> Layout:
 
 
 def learn_layout(sample: Sample, role: str, values_of: Callable[[Factor, Variable], Floats]) -> Layout:
-    """A formula's layout, with levels and knots taken from each variable's values."""
-    factors = {
-        node: factor.learn([values_of(factor, v) for v in factor.variables], penalised=role in ("treat", "outcome"))
-        if factor.knots or factor.categorical
-        else factor
-        for node, factor in sample.bound.factors[role].items()
-    }
+    """A formula's layout, with levels, knots and bases learned from each variable's values."""
+    factors = dict(sample.bound.factors[role])
+    for node, factor in factors.items():
+        if factor.knots or factor.categorical or factor.basis:
+            values = [values_of(factor, variable) for variable in factor.variables]
+            try:
+                factors[node] = factor.learn(values, penalised=role in ("treat", "outcome"))
+            except ValueError as error:
+                raise node.span.error(f"{factor.name} does not suit the rows of `{role} ~`: {error}") from None
     return lay_out(sample.bound.spec.formulas[role], factors, len(sample.data.categories))

@@ -81,11 +81,12 @@ class Column(Observed):
             raise self.missing(data, np.flatnonzero(missing))
 
     def missing(self, data: Data, positions: Ints) -> DataError:
+        filled = f"coalesce({self.name}, value) + missing({self.name})"
         remedy = {
-            "calendar": "Fill those cells in; a blank is not read as 0 or no.",
-            "baseline": "Fill those values in, remove those subjects, or leave the column out of the spec.",
-            "records": f"Fill those values in. If it is measured at visits, use last({self.name}); if only at some, "
-            f"mark those in a 0/1 column and use last({self.name}, where=that_column). If those rows are no visits, "
+            "calendar": f"Fill those cells in, or use coalesce({self.name}, value); a blank is not read as 0 or no.",
+            "baseline": f"Fill those values in, remove those subjects, or use {filled}.",
+            "records": f"Fill those values in, or use {filled}. If it is measured at visits, use last({self.name}); "
+            f"if only at some, last({self.name}, where=not missing({self.name})). If those rows are no visits, "
             "say which are with the `visited` option.",
         }[self.home]
         where = self.table(data).locate(positions)
@@ -201,7 +202,10 @@ def _column(name: Name, data: Data, spec: Spec) -> Observed:
     labels = tuple(values.categories) if isinstance(values, pd.Categorical) else None
     level = Level.CALENDAR if home == "calendar" else Level.SPELL
     order, classes = tables[home].covariate(column_name).order, labels is not None
-    column = Column(name=column_name, home=home, level=level, categorical=classes, labels=labels, order=order)
+    ranked = isinstance(values, pd.Categorical) and bool(values.ordered)
+    column = Column(
+        name=column_name, home=home, level=level, categorical=classes, labels=labels, order=order, ranked=ranked
+    )
     for table, differing in _disagreements(name.name, column, data):
         if len(differing):
             raise name.span.error(

@@ -8,7 +8,7 @@ from mzic.arrays import Bools, Floats
 from mzic.errors import DataError, counted
 from mzic.formula.factors import Factor, label
 from mzic.formula.layout import Reader
-from mzic.formula.variables import Named, Variable
+from mzic.formula.variables import Named, Variable, handles_gaps
 from mzic.sample.history import earlier_columns
 from mzic.sample.observed import Column
 from mzic.sample.timeline import Rows
@@ -20,10 +20,11 @@ def finite(variable: Variable, rows: Rows, title: str) -> Floats:
         return values
     bad = rows[np.unique(np.nonzero(~np.isfinite(values))[0])]
     data = rows.timeline.data
-    for leaf in variable.leaves:
+    filled = {leaf for part in variable.parts if handles_gaps(part) for leaf in part.operands[0].leaves}
+    for leaf in sorted(variable.leaves, key=filled.__contains__) if np.isnan(values).any() else ():
         if isinstance(leaf, Column) and (missing := np.isnan(bad.read(leaf)[:, 0])).any():
             raise leaf.missing(data, leaf.positions(bad[missing]))
-    for column in earlier_columns(variable):
+    for column in earlier_columns(variable) if np.isnan(values).any() else ():
         if column.home == "records" and data.records is not None:
             records = Rows(rows.timeline, data.records.subject, data.records.period)
             missing = np.isnan(records.read(column)[:, 0]) & np.isin(records.subject, bad.subject)

@@ -21,6 +21,7 @@ from mzic.sample.inputs import Inputs, conditioned_at, inputs_at, learn_layout
 from mzic.sample.reading import finite, reader
 from mzic.sample.sample import Sample
 from mzic.sample.shard import Shard
+from mzic.sample.tallies import values_at_risk
 from mzic.sample.timeline import Rows
 from mzic.shards import Sharded, distinct
 
@@ -80,6 +81,8 @@ def visit_layout(sample: Sample, *, conditioned: bool = True) -> Layout:
     """Without the intercept, which the baseline rate takes the place of."""
 
     def values_of(factor: Factor, variable: Variable) -> Floats:
+        if factor.basis:
+            return values_at_risk(sample, factor)
         if factor.on_calendar:
             return finite(variable, sample.timeline.cells(np.flatnonzero(sample.at_risk)), factor.name).ravel()
         return distinct(sample.shards.view(_values_at_risk, variable, factor.name))

@@ -14,6 +14,7 @@ from mzic.shards import Sharded
 
 MAX_LEVELS = 20
 
+_LARGEST = 1e150
 _CONTROL = re.compile(r"placebo|control|sham|usual|standard|baseline|^(un|no|without|off$|0$)", re.IGNORECASE)
 """How the untreated arm tends to be called."""
 
@@ -31,6 +32,8 @@ def check_treatment(bound: BoundSpec, values: Floats, assignments: Sharded[Assig
             f"treat must be 0 or 1, but takes the values {shown} (see {first}). Say which is the treatment, "
             f"as in {options}, or declare `treat = levels({source})` or `treat = dose({source})`."
         )
+    if np.abs(values).max(initial=0) > _LARGEST:
+        raise DataError(f"treat takes values beyond {_LARGEST:g}, whose squares cannot be added up. Rescale it.")
     if len(values) < 2:
         raise DataError(f"treat never varies: it is always {shown}. Check its definition or its column.")
     if not bound.kind.continuous and len(values) > MAX_LEVELS:

@@ -49,15 +49,19 @@ def _tables(data: Data) -> dict[str, pd.DataFrame]:
     def columns(table: Table, places: Ints | slice = slice(None)) -> dict[str, object]:
         return {name: table.values(name)[places] for name in table.names}
 
+    def times(period: Ints) -> object:
+        """An invented calendar counts from 1, or runs day by day."""
+        return data.periods[0] + (period if data.periods.dtype.kind == "i" else pd.to_timedelta(period, "D"))
+
     amounts = dict(zip(data.categories, data.outcomes.T, strict=True))
-    visits = pd.DataFrame({"subject": data.subjects[data.visitor], "time": data.visited + 1, **amounts})
+    visits = pd.DataFrame({"subject": data.subjects[data.visitor], "time": times(data.visited), **amounts})
     subjects = pd.DataFrame({"subject": data.subjects, "region": data.regions[data.home]})
     if data.records is None:
         region, period = np.divmod(np.arange(len(data.listed)), len(data.periods))
-        calendar = pd.DataFrame({"region": data.regions[region], "time": period + 1, **columns(data.calendar)})
+        calendar = pd.DataFrame({"region": data.regions[region], "time": times(period), **columns(data.calendar)})
         return {"visits": visits, "calendar": calendar, "subjects": subjects.assign(**columns(data.baseline))}
     who, period = data.records.subject, data.records.period
     regional = columns(data.calendar, data.home[who] * len(data.periods) + period)
-    periods = subjects.iloc[who].reset_index(drop=True).assign(time=period + 1)
+    periods = subjects.iloc[who].reset_index(drop=True).assign(time=times(period))
     periods = periods.assign(**regional, **columns(data.records.table))
     return {"visits": visits, "periods": periods, "subjects": subjects}

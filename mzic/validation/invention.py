@@ -1,6 +1,7 @@
 """A panel of pure noise, with every column that some specs read. Worlds keep its covariates."""
 
 from collections.abc import Mapping, Sequence
+from datetime import date, timedelta
 from itertools import count, islice
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy.special import ndtr
 
 from mzic.arrays import Floats
 from mzic.errors import SpecError, listing, whole
+from mzic.formula.labels import date_in
 from mzic.formula.spec import Spec
 from mzic.panel.panel import Panel, data_of
 from mzic.sample.bound import bind
@@ -21,6 +23,8 @@ from mzic.validation.value_ranges import Amounts, Range, choose
 _EARLIER_VISITS = 3
 _MEMORY = 0.7
 """The correlation of a changing covariate from one period to the next."""
+_GAPS = 0.25
+_ANY_DATE = date(2020, 6, 15)
 
 
 @frozen
@@ -90,8 +94,17 @@ class Outline:
         return use.assigns or use.lagged or (use.confounds and self.regional)
 
     def labels(self, name: str, least: int) -> list[str]:
-        given = self.uses.names.get(name, Use()).labels
+        use = self.uses.names.get(name, Use())
+        given = use.labels
+        if use.dated:
+            # Steps of 31 days reach every weekday and every month.
+            days = [day for day in map(date_in, given) if day and 1 < day.year < 9998] or [_ANY_DATE]
+            steps = [timedelta(31 * j) for j in range(12)]
+            days += [day for step in steps for day in (min(days) - step, max(days) + step)]
+            return sorted(set(map(str, days)))
         spare = (label for j in count(1) if (label := f"{'' if name == 'region' else 'other '}{j}") not in given)
+        if use.ranked:
+            return [next(spare), *(each for label in given for each in (label, next(spare)))]
         return [*given, *islice(spare, max(least - len(given), 1))]
 
 
@@ -104,7 +117,7 @@ def invent(specs: Sequence[Spec], recipe: Recipe, clusters: Sequence[str]) -> di
     lags = [each for bound in bounds for each in bound.history() if isinstance(each, Lagged)]
     longest = max((each.shifts.stop - 1 for each in lags if each.default is None), default=0)
     outline = Outline.of(specs, recipe, cluster, longest)
-    sizes = {name: len(outline.labels(name, 3)) for name, use in outline.columns.items() if use.labels}
+    sizes = {name: len(outline.labels(name, 3)) for name, use in outline.columns.items() if use.labelled}
     if outline.cluster is not None:
         sizes[outline.cluster] = 3
     fixed = {name: Range(tuple(range(size)), True) for name, size in sizes.items()}
@@ -132,17 +145,23 @@ def _tables(outline: Outline, ranges: Mapping[str, Range], amounts: Amounts, see
         quantiles = _wandering(random, len(owners), periods) if table is changing else random.random(len(table))
         if name == outline.cluster:
             table[name] = (table["time" if outline.regional else "subject"] + 1) // 2
-        elif use.labels:
+        elif use.labelled:
             labels = outline.labels(name, 3)
             codes = Range(tuple(range(len(labels))), True).at(quantiles).astype(int)
-            table[name] = pd.Categorical.from_codes(codes, labels)
+            table[name] = pd.Categorical.from_codes(codes, labels, use.ranked)
         else:
             table[name] = ranges.get(name, Range()).at(quantiles)
+        if use.gaps:
+            table[name] = table[name].mask(random.random(len(table)) < _GAPS)
 
     times = np.arange(1 - _EARLIER_VISITS * outline.regional, periods + 1)
     who, when = np.nonzero((random.random((outline.subjects, len(times))) < outline.visit_rate) | (times < 1))
     visits = pd.DataFrame(amounts.drawn(random, len(who), len(outline.categories)), columns=list(outline.categories))
     visits = pd.concat([pd.DataFrame({"subject": who + 1, "time": times[when]}), visits], axis=1)
+    if outline.uses.names.get("time", Use()).dated:
+        dates = outline.labels("time", 3)
+        for table in (visits, changing):
+            table["time"] = np.datetime64(dates[len(dates) // 2]) + (table["time"].to_numpy() - periods // 2)
     if outline.regional:
         return {"visits": visits, "calendar": changing, "subjects": subjects}
     return {"visits": visits, "periods": changing.merge(subjects, on=["subject", "region"])}

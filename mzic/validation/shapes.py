@@ -51,7 +51,7 @@ def _pull(factor: Factor, read: Reader, phase: float) -> Floats:
     if factor.levels is not None:
         return _standard(np.cos(_GOLDEN_ANGLE * read(factor.variables[0], factor.name) + phase))
     lines = [_sign(variable) * _standard(read(variable, factor.name)) for variable in factor.variables]
-    if not factor.knots:
+    if not factor.knots and factor.width == 1:
         return lines[0]
     bent = [np.tanh(line / 2) for line in lines]
     # The more variables a smooth has, the less of a bend in each can be learned.

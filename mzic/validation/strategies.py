@@ -14,8 +14,30 @@ _TREATMENTS = (
     "treat = dose(discount / 10, reference=0)",
     'treat = levels(policy, reference="open")',
 )
-_CALENDAR = ("s(heat, k=5)", "log(rain)", "C(season)", "lag(prices, default=0.5)", "rolling(cases, 3)", "time")
-_SUBJECT = ("I(income > 30000)", "C(group)", "log(age - 17)")
+_CALENDAR = (
+    "s(heat, k=5)",
+    "log(rain)",
+    "C(season)",
+    "lag(prices, default=0.5)",
+    "rolling(cases, 3)",
+    "time",
+    "poly(wind, 2)",
+    "weekday(date)",
+    'I(opened >= "2020-03-15")',
+    "sin(time / 5)",
+    "streak(storm > 0.5)",
+)
+_SUBJECT = (
+    "I(income > 30000)",
+    "C(group)",
+    "log(age - 17)",
+    "cut(size, [18, 40])",
+    "C(tier, Sum)",
+    'C(plan, reference="basic")',
+    'I(job in ["cook", "nurse"])',
+    "scale(height)",
+    "coalesce(lab, 0.5) + missing(lab)",
+)
 _HISTORY = {
     "E_short": "last(zeros)",
     "E_long": "log1p(past_mean(total, default=0))",
@@ -23,7 +45,13 @@ _HISTORY = {
     "away": "log(gap(default=1))",
     "fresh_before": "log1p(past_sum(fresh, window=8))",
 }
-_OUTCOME_ONLY = ("s(distance, k=5)", "log1p(abs(last(y, default=0)))")
+_OUTCOME_ONLY = (
+    "s(distance, k=5)",
+    "log1p(abs(last(y, default=0)))",
+    "bs(travel, df=4)",
+    "cr(floor_area, df=3)",
+    "cc(hour, df=3)",
+)
 
 
 @st.composite
@@ -41,7 +69,7 @@ def specs(draw: st.DrawFn) -> Model:
         own = [term for term in own if term not in ("recent", "away")]
     formulas = {
         "treat": calendar + some([term for term in own if term in history], 1),
-        "visit": [*own, "treat", *(f"treat:{term}" for term in some(own, 2))],
+        "visit": [*own, "treat", *(f"treat:({term})" for term in some(own, 2))],
         "outcome": calendar + own + some(_OUTCOME_ONLY, 1),
         "effect": [draw(st.sampled_from(("cat", "1", "cat*x"))), *some(own, 1)],
     }

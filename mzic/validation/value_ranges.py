@@ -9,14 +9,17 @@ from attrs import frozen
 
 from mzic.arrays import Floats
 from mzic.engine.treatments import Binary
+from mzic.formula.factors import Factor
+from mzic.formula.labels import banded
 from mzic.formula.parser import COMPARISONS
-from mzic.formula.variables import Constant, Operation, Supposing, Variable
+from mzic.formula.variables import Constant, Operation, Supposing, Variable, operation
 from mzic.sample.bound import BoundSpec
 from mzic.sample.history import History, Last
 from mzic.sample.observed import Column, Key, Outcome
 
 _ROWS = 240
 _MOST_LEVELS = 8
+_FEWEST_FOR_BASIS = 60
 _TESTS = (*COMPARISONS, "and", "or", "not")
 
 
@@ -50,6 +53,7 @@ def choose(
 ) -> tuple[dict[str, Range], Amounts]:
     """Tries ranges one column at a time, and keeps the first that suits the specs best."""
     parts = list(dict.fromkeys(part for bound in bounds for each in bound.variables() for part in _within(each)))
+    parts += [part for each in _implied(bounds, parts) for part in each.parts if part not in parts]
     ranges = {part.name: fixed.get(part.name, Range()) for part in parts if isinstance(part, Column)}
     amounts = Amounts()
 
@@ -65,6 +69,23 @@ def choose(
             sizes = product((0, 1, categories), (10, 1, 30, 100, 300, 1000, 10_000))
             amounts = min((Amounts(unit, count) for count, unit in sizes), key=lambda each: fault(ranges, each))
     return ranges, amounts
+
+
+def _bases(bounds: Sequence[BoundSpec]) -> list[Factor]:
+    return [each for bound in bounds for role in bound.factors.values() for each in role.values() if each.basis]
+
+
+def _implied(bounds: Sequence[BoundSpec], parts: Sequence[Variable]) -> list[Variable]:
+    """Tests that a spec does not write out: some rows have each reference level, and lie between each two knots."""
+    found: list[Variable] = [
+        operation(("==",), part, Constant(value=part.reference)) for part in parts if part.reference is not None
+    ]
+    for factor in _bases(bounds):
+        options = factor.basis.options if factor.basis else {}
+        ends = [options[name] for name in ("lower_bound", "upper_bound") if name in options]
+        if knots := options.get("knots") or (ends and np.linspace(ends[0], ends[-1], 4)[1:-1].tolist()):
+            found.append(banded(factor.variables[0], sorted(set(knots))))
+    return found
 
 
 def _within(variable: Variable) -> list[Variable]:
@@ -121,11 +142,14 @@ def _fault(bounds: Sequence[BoundSpec], parts: Sequence[Variable], rows: Supposi
             continue
         values = rows.read(part)
         total += 100 * (not np.isfinite(values).all()) + (values == values[0]).all()
-        if part.categorical and not any(isinstance(leaf, Key) for leaf in part.leaves):
+        if part.steps[0] == "cut":
+            total += 10 * (len(part.operands) - len(np.unique(values[np.isfinite(values)])))
+        elif part.categorical and not any(isinstance(leaf, Key) for leaf in part.leaves):
             total += 10 * (len(np.unique(values)) > _MOST_LEVELS)
         if part.steps[0] in (*_TESTS, "where"):
             share = np.mean((rows.read(part.operands[0]) if part.steps[0] == "where" else values) != 0)
             total += 10 * max(0.2 - min(share, 1 - share), 0)
+    total += 10 * sum(len(np.unique(rows.read(each.variables[0]))) < _FEWEST_FOR_BASIS for each in _bases(bounds))
     for bound in bounds:
         arms = set(np.unique(rows.read(bound.treat)))
         if bound.kind is Binary:

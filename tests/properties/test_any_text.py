@@ -10,9 +10,9 @@ from mzic.validation.export import invented_world
 from mzic.validation.invention import Recipe
 from tests.properties.seeded import examples, given, st
 
-NAMES = ["a", "b", "c", "treat", "cat", "y", "total", "zeros", "region", "time", "`odd name`", "`y`"]
+NAMES = ["a", "b", "c", "treat", "cat", "y", "total", "zeros", "region", "time", "`odd name`", "`y`", "in", "Sum"]
 NUMBERS = ["0", "1", "2", "0.5", "45", "1e308"]
-OPERATORS = ["+", "-", "*", "/", "^", "<", ">=", "==", "!=", "and", "or"]
+OPERATORS = ["+", "-", "*", "/", "^", "<", ">=", "==", "!=", "and", "or", "%"]
 HEADS = ["a =", "treat =", "treat ~", "visit ~", "outcome ~", "effect ~"]
 WORDS = [
     *NAMES,
@@ -23,21 +23,29 @@ WORDS = [
     *"()),:~=#`\"'\n\t\\\0é²",
     "k=",
     "by=",
+    *("[", "]", "not in", "np.log(", "np.pi", "contr.sum", "df=", "knots=", "reference=", '"2020-03-15"'),
 ]
 CALLS = [
     *(f"{name}({{}})" for name in ("log", "sqrt", "exp", "abs", "C", "lag", "last", "past_mean", "past_sum")),
     *("-{}", "(not {})", "rolling({}, 3, default=0)", "last(y, where={})", "where({}, a, b)", "max({}, 1)"),
+    *(f"{name}({{}})" for name in ("streak", "missing", "weekday", "month", "year", "round", "sin", "np.log2")),
+    *("coalesce({}, 0)", 'coalesce({}, "text")', "cut({}, [1, 2])", "({} in [1, 2])", '({} not in ["text"])'),
+    *('({} >= "2020-03-15")', '({} < "text")', "C({}, Helmert)", "C({}, reference=1)"),
 ]
 
 expressions = st.recursive(
-    st.sampled_from([*NAMES, *NUMBERS, '"text"', "gap()", "past_count(window=3)"]),
+    st.sampled_from([*NAMES, *NUMBERS, '"text"', "[1, 2]", "gap()", "past_count(window=3)"]),
     lambda inner: (
         st.builds(str.format, st.sampled_from(CALLS), inner)
         | st.builds("({} {} {})".format, inner, st.sampled_from(OPERATORS), inner)
     ),
     max_leaves=4,
 )
-terms = st.builds(str.format, st.sampled_from(["I({})", "{}", "s({})", "C({})", "u:I({})"]), expressions)
+TERMS = [
+    *("I({})", "{}", "s({})", "C({})", "u:I({})", "C({}, Poly)", "offset({})"),
+    *("poly({}, 2)", "bs({}, df=4)", "cr({}, knots=[1, 2])", "cc({}, df=3)", "scale({})"),
+]
+terms = st.builds(str.format, st.sampled_from(TERMS), expressions)
 statements = st.one_of(
     st.builds("{} ~ u + {}".format, st.sampled_from(["treat", "visit", "outcome", "effect"]), terms),
     st.builds(
