@@ -2,20 +2,27 @@
 
 from functools import cached_property
 
-from attrs import evolve, frozen
+import pandas as pd
+from attrs import evolve, field, frozen
 
-from mzic.diagnostics import Findings, check_fit, check_view, gathered
+from mzic.diagnostics import Findings, check_fit, check_trends, check_view, gathered
 from mzic.diagnostics.targets import targets_of
-from mzic.errors import needs_data
+from mzic.errors import MzicError, SpecError, needs_data, whole
 from mzic.estimation.options import Options
 from mzic.estimation.pipeline import Steps, estimate
+from mzic.estimation.placebo import before_treatment
+from mzic.estimation.pre_trends import before_start
 from mzic.estimation.question import Question
+from mzic.estimation.rollouts import rollout_advice
+from mzic.estimation.rows import as_rows
 from mzic.estimation.state import FitState, Influence
+from mzic.estimation.totals import MAX_GROUPS, totals_of
 from mzic.estimation.views import VIEWS
 from mzic.panel.data import Data
 from mzic.parallel import one_thread
 from mzic.results.digest import Diagnostics, Digest
 from mzic.results.estimates import Estimates
+from mzic.results.placebo import PERIODS
 from mzic.results.sensitivity import under_confounding
 
 
@@ -29,6 +36,8 @@ class Analysis:
     """The fit that this is a reading of, whose diagnostics it shares."""
     influence: Influence | None = None
     """Of a view whose coefficients are not the origin's."""
+    _totals: dict[str | None, pd.DataFrame] = field(factory=dict, init=False)
+    _placebos: dict[int, tuple[pd.DataFrame, list[str]]] = field(factory=dict, init=False)
 
     @classmethod
     def of(cls, question: Question, data: Data, options: Options, steps: Steps | None = None) -> "Analysis":
@@ -57,9 +66,12 @@ class Analysis:
     def under_confounding(self, strength: float) -> "Analysis":
         return Analysis(under_confounding(self.estimates, strength), self.source, self)
 
-    @property
+    @cached_property
     def diagnostics(self) -> Diagnostics:
-        return self.source.diagnostics if isinstance(self.source, Digest) else gathered(self.findings)
+        if isinstance(self.source, Digest):
+            return self.source.diagnostics
+        warns = any(each.warnings for each in self.findings.values()) and not self.source.options.method.trends
+        return gathered(self.findings, rollout_advice(self.source.sample) if warns else "")
 
     @cached_property
     def findings(self) -> Findings:
@@ -68,12 +80,71 @@ class Analysis:
             return self.origin.findings
         with one_thread():
             targets = targets_of(self.estimates)
-            found = check_fit(state, targets) if self.origin is None else self.origin.findings
+            if self.origin is not None:
+                found = self.origin.findings
+            elif state.options.method.trends:
+                found = check_trends(state, self._usual_placebo)
+            else:
+                found = check_fit(state, as_rows(state), self.estimates, targets)
             return found | check_view(state, self.influence or state.solution.influence, targets)
+
+    def totals(self, by: str | None = None) -> pd.DataFrame:
+        """What `impact` is made from."""
+        if self.estimates.is_view:
+            raise SpecError(
+                f"impact() cannot be combined with the {self.estimates.view} view. Call it on the fit itself."
+            )
+        if by is not None and not isinstance(by, str):
+            raise SpecError(f'impact(by=) takes one name, such as "time" or "region", not {by!r}.')
+        if isinstance(self.source, Digest):
+            if (by or "") not in self.source.totals or self.origin is not None:
+                raise needs_data("impact()" if by is None or self.origin else f"impact(by={by!r})")
+            return self.source.totals[by or ""]
+        if by not in self._totals:
+            with one_thread():
+                self._totals[by] = totals_of(self.source, self.estimates, by)
+        return self._totals[by]
+
+    def placebo(self, periods: int = PERIODS) -> tuple[pd.DataFrame, list[str]]:
+        """What `placebo` is made from, and its warnings."""
+        whole("periods", periods, 1)
+        if self.origin is not None or self.estimates.is_view:
+            raise SpecError("placebo() cannot be combined with a view of a fit. Call it on the fit itself.")
+        if isinstance(self.source, Digest) and self.source.placebo is not None and periods == PERIODS:
+            return self.source.placebo, []
+        if periods not in self._placebos:
+            state = self.state("placebo()" if periods == PERIODS else f"placebo(periods={periods})")
+            with one_thread():
+                trends = state.options.method.trends
+                self._placebos[periods] = (
+                    before_start(state, periods) if trends else before_treatment(as_rows(state), periods)
+                )
+        return self._placebos[periods]
+
+    @property
+    def _usual_placebo(self) -> pd.DataFrame | str:
+        """Or why there is none."""
+        try:
+            return self.placebo()[0]
+        except MzicError as error:
+            return str(error)
 
     def digest(self) -> Digest:
         if isinstance(self.source, Digest):
-            return evolve(self.source, estimates=self.estimates)
+            return (
+                self.source
+                if self.origin is None
+                else evolve(self.source, estimates=self.estimates, totals={}, placebo=None)
+            )
+        data, placebo = self.source.sample.data, self._usual_placebo
+        # Regions that are subjects would give their ids away.
+        groups = [
+            None,
+            "time",
+            *["region"] * ("region" in data.keys and len(data.regions) < min(len(data.subjects), MAX_GROUPS)),
+        ]
+        totals = {} if self.estimates.is_view else {by or "": self.totals(by) for by in groups}
         with one_thread():
             tables = {role: each.table for role, each in self.source.nuisances.items()}
-            return Digest.of(self.estimates, self.diagnostics, tables)
+            digest = Digest.of(self.estimates, self.diagnostics, tables)
+        return evolve(digest, totals=totals, placebo=None if isinstance(placebo, str) else placebo)

@@ -17,6 +17,8 @@ from mzic.report.summary import summary_of
 from mzic.results.digest import Diagnostics
 from mzic.results.effects import effects_table
 from mzic.results.hypotheses import wald_test
+from mzic.results.impact import impact_table
+from mzic.results.placebo import placebo_table
 from mzic.results.sensitivity import sensitivity_tables
 from mzic.results.storage import read_digest, write_digest
 
@@ -84,6 +86,27 @@ class Fit:
         """
         return effects_table(self._analysis.estimates, at, by, level, adjust)
 
+    def impact(self, by: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Observed against untreated totals, in the outcome's own units, by category and for all of them.
+
+        The sums are over the subject-periods that were treated, or came within the lags after a treatment. For a fit
+        per visit they are over the treated visits, so lost or gained visits are not counted.
+
+        Args:
+            by: "time", "region" or any column, for totals within each of its values.
+        """
+        return impact_table(self._analysis.totals(by), self._analysis.estimates.scale, level)
+
+    def placebo(self, periods: int = 4, *, level: float = 0.95) -> pd.DataFrame:
+        """The "effect" on each of the periods before treatment, which should be none.
+
+        The rows are by period and category, then each category's mean. The last has the p-value of the joint test.
+        """
+        kept, found = self._analysis.placebo(periods)
+        for message in found if self._warns else ():
+            warnings.warn(message, MzicWarning, stacklevel=2)
+        return placebo_table(kept, self._analysis.estimates.scale, level)
+
     def test(self, *hypothesis: str) -> pd.Series:
         """A joint F test of equations such as "cat[a] = cat[b]", and of whole terms such as "cat:hday"."""
         return wald_test(self._analysis.estimates, hypothesis)
@@ -101,7 +124,10 @@ class Fit:
         return self._view("margins")
 
     def per_period(self) -> "Fit":
-        """The fit per subject-period, lost or gained visits included. It assumes that `visit ~` is causal."""
+        """The fit per subject-period, lost or gained visits included. It assumes that `visit ~` is causal.
+
+        For a doubly robust one, write `effect(per="period") ~ ...` in the spec instead.
+        """
         return self._view("per_period")
 
     def sensitivity(self, strengths: Iterable[float] | None = None, *, level: float = 0.95) -> "Sensitivity":

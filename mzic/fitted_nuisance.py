@@ -38,7 +38,8 @@ class Nuisance:
         if table is None:
             raise SpecError(
                 f"the {self.role} learner, {self.learner}, has no table of coefficients here. That takes "
-                '"gam", "cox" or "lifelines", without cross-fitting, and clusters that hold the rows it learns from.'
+                '"gam", "cox" or "lifelines", an outcome per visit, no cross-fitting, and clusters '
+                "that hold the rows it learns from."
             )
         if adjust == "max-t":
             raise SpecError('adjust="max-t" is for the effect\'s coefficients. Use "holm" or "bonferroni".')

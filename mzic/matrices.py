@@ -10,6 +10,9 @@ from scipy import sparse
 
 from mzic.arrays import Bools, Floats, Ints, gram, rows_of, summed, sums_by
 
+MANY_LEVELS = 40
+"""With more, a factor's indicators are held sparse."""
+
 
 @frozen(eq=False)
 class SplitMatrix:
@@ -58,6 +61,13 @@ class SplitMatrix:
 
 
 Matrix: TypeAlias = Floats | SplitMatrix
+
+
+def indicators(member: Ints, count: int) -> Matrix:
+    """A column that marks each of `count` groups."""
+    marks = sparse.csr_array((np.ones(len(member)), (np.arange(len(member)), member)), shape=(len(member), count))
+    split = SplitMatrix(np.empty((len(member), 0)), marks, np.zeros(count), np.ones(count, dtype=bool))
+    return split if count > MANY_LEVELS else marks.toarray()
 
 
 def gram_of(matrix: Matrix, weights: Floats) -> Floats:

@@ -30,11 +30,12 @@ class Cox(Learner):
 
     def fit_visits(self, tasks: Sharded[VisitTask]) -> Fitted[VisitTask]:
         likelihood = Breslow.of(tasks)
-        first = likelihood.at(np.zeros(likelihood.calendar.layout.width))
+        fixed = likelihood.calendar.layout.offset.astype(float)
+        first = likelihood.at(fixed)
         free, absorbed = _identified(likelihood, first.information)
 
         def evaluate(coefficients: Floats) -> Quadratic:
-            return likelihood.at(padded(coefficients, free)).within(free)
+            return likelihood.at(padded(coefficients, free) + fixed).within(free)
 
         optimum = self.solve(likelihood, free, evaluate, first.within(free))
         if not optimum.converged:
@@ -42,7 +43,7 @@ class Cox(Learner):
                 "the visit model did not converge. Look for a term of `visit ~` with extreme values, or one "
                 "that tells exactly who visits; transform it or leave it out."
             )
-        risk, everyone = likelihood.risk(padded(optimum.coefficients, free)), _without_folds(tasks)
+        risk, everyone = likelihood.risk(padded(optimum.coefficients, free) + fixed), _without_folds(tasks)
         whole = risk if everyone is None else everyone.risk(risk.coefficients)
         return CoxFit(likelihood.calendar, free, absorbed, optimum, risk, whole, *tasks.sum(_visits_by_period))
 
@@ -52,13 +53,14 @@ class Cox(Learner):
 
 def _identified(likelihood: Breslow, information: Floats) -> tuple[Bools, Bools]:
     """The columns that can be estimated, and those that only the baseline rate makes redundant."""
-    visits = likelihood.per_period
-    offsets = likelihood.risk(np.zeros(len(information))).mean
+    visits, fixed = likelihood.per_period, likelihood.calendar.layout.offset
+    offsets = likelihood.risk(fixed.astype(float)).mean
     means = likelihood.calendar.origin + offsets
     overall = visits @ means / visits.sum()
     gram = information + (means - overall).T @ ((means - overall) * visits[:, None])
     # A column is measured against all that was subtracted from it, or rounding would pass for information.
     sizes = np.diag(gram) + visits @ offsets**2 + 1e-10 * visits.sum() * overall**2
+    sizes[fixed] = np.inf
     free = independent(information, sizes)
     return free, ~free if free.all() else independent(gram, sizes) & ~free
 
@@ -81,7 +83,8 @@ def _visits_by_period(task: VisitTask) -> tuple[Floats, Floats]:
 class CoxFit(Fitted[VisitTask]):
     """The fitted visit intensity, lambda0(t) exp(v'gamma).
 
-    The weight is exp(-v'gamma), or 1 / (lambda0(t) exp(v'gamma)) if `with_baseline`.
+    The weight is exp(-v'gamma), or 1 / (lambda0(t) exp(v'gamma)) if `with_baseline`. Stabilised, it is
+    multiplied by exp(v'gamma) at the reference treatment.
     """
 
     calendar: RiskCalendar
@@ -129,7 +132,7 @@ class CoxFit(Fitted[VisitTask]):
         if self.absorbed.any():
             absorbed = listing(compress(names, self.absorbed))
             notes.append(f"Left out {absorbed}: the baseline rate absorbs time's effects.")
-        if (aliased := ~self.free & ~self.absorbed).any():
+        if (aliased := ~self.free & ~self.absorbed & ~self.calendar.layout.offset).any():
             notes.append(f"Left out {listing(compress(names, aliased))}: constant, or repeating other terms.")
         if not self.with_baseline and self._levelling.shape[1] > 1:
             notes.append(
@@ -149,12 +152,17 @@ class CoxFit(Fitted[VisitTask]):
         return int(self.free.sum()) + self.calendar.periods * self.with_baseline
 
     def predict(self, task: VisitTask) -> Floats:
-        visits = task.features
-        if not self.with_baseline:
-            level = self._smoothed(self._levelling, self.sums @ self.coefficients)
-            return (level[visits.rows.period] - visits.design.times(self.coefficients))[:, None]
-        counts = self.whole.per_period[visits.rows.period]
-        return np.asarray(-self._log_share(visits) - np.log(np.where(counts > 0, counts, 1)))[:, None]
+        visits, period = task.features, task.features.rows.period
+        if self.with_baseline:
+            counts = self.whole.per_period[period]
+            logs = -self._log_share(visits) - np.log(np.where(counts > 0, counts, 1))
+        else:
+            logs = -visits.design.times(self.coefficients)
+        if task.reference is not None:
+            logs += task.reference.design.times(self.coefficients)
+        elif not self.with_baseline:
+            logs += self._smoothed(self._levelling, self.sums @ self.coefficients)[period]
+        return np.asarray(logs)[:, None]
 
     def chance(self, features: Features) -> Floats:
         counts = self.whole.per_period[features.rows.period]
@@ -169,10 +177,14 @@ class CoxFit(Fitted[VisitTask]):
 
     def derivative(self, task: VisitTask, output: int, columns: Floats, weights: Floats) -> Floats:
         direct = -task.features.design.cross(columns, weights)
+        if task.reference is not None:
+            direct += task.reference.design.cross(columns, weights)
         by_period = summed(summing(task.features.rows.period, self.calendar.periods, weights), columns)
         if self.with_baseline:
             means = self.calendar.origin + self.whole.mean
             return np.vstack([(direct + means.T @ by_period)[self.free], -by_period])
+        if task.reference is not None:
+            return direct[self.free]
         return np.asarray(direct + self.sums.T @ self._smoothed(self._levelling, by_period))[self.free]
 
     def influence(self, task: VisitTask, members: Members, derivative: Floats) -> Floats:
@@ -199,5 +211,5 @@ class CoxFit(Fitted[VisitTask]):
         lost = ~self.free & self.calendar.treated
         if not lost.any() or (everyone := _without_folds(tasks)) is None:
             return []
-        lost &= _identified(everyone, everyone.at(np.zeros(len(lost))).information)[0]
+        lost &= _identified(everyone, everyone.at(self.calendar.layout.offset.astype(float)).information)[0]
         return [tasks.view(lambda task: Inestimable(~task.train, task.train, lost))] * bool(lost.any())

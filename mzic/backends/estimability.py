@@ -7,9 +7,9 @@ from mzic.backends.protocol import Features, Inestimable, Task
 from mzic.shards import Sharded
 
 
-def identified(information: Floats, centre: Floats, penalised: Bools) -> Bools:
-    """The columns to keep. A penalty identifies its columns, whatever the data."""
-    plain = np.flatnonzero(~penalised)
+def identified(information: Floats, centre: Floats, penalised: Bools, fixed: Bools) -> Bools:
+    """The columns to keep. A penalty identifies its columns, whatever the data. Offsets are `fixed`."""
+    plain = np.flatnonzero(~penalised & ~fixed)
     gram = information[np.ix_(plain, plain)]
     # Centring leaves rounding noise in a constant column: measure that against the column's old size.
     sizes = np.diag(gram) + 1e-10 * information[0, 0] * centre[plain] ** 2
@@ -29,11 +29,12 @@ def inestimable(tasks: Sharded[Task]) -> list[Sharded[Inestimable]]:
             len(design),
         )
 
-    centre, penalised = tasks.first(lambda t: (t.features.design.centre, t.features.layout.penalties.sum(axis=0) > 0))
+    centre, layout = tasks.first(lambda task: (task.features.design.centre, task.features.layout))
+    penalised = layout.penalties.sum(axis=0) > 0
     gram, squares, rows = tasks.sum(sums)
-    if not (dropped := ~identified(gram, centre, penalised)).any():
+    if not (dropped := ~identified(gram, centre, penalised, layout.offset) & ~layout.offset).any():
         return []
-    kept, sizes = ~dropped & ~penalised, np.sqrt(squares / rows + 1e-10 * centre**2)
+    kept, sizes = ~dropped & ~penalised & ~layout.offset, np.sqrt(squares / rows + 1e-10 * centre**2)
     null = np.eye(len(centre))[:, dropped]
     null[kept] = -solve_scaled(gram[np.ix_(kept, kept)], gram[np.ix_(kept, dropped)])
     # One irregular mix of the null vectors shows every row that any of them would.

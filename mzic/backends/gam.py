@@ -43,16 +43,21 @@ def fit_gam(tasks: Sharded[Task], earlier: GamFit | None = None) -> GamFit:
     unit, family = earlier.unit if earlier else unit, FAMILIES[kind]
     likelihood = tasks.map(lambda task: Likelihood.of(task, task.features.design, unit, mean_weight))
     penalties = np.kron(np.eye(len(names)), layout.penalties).astype(float)
+    # An offset is in the amount's own units. For the chance of any amount, it is a term like the others.
+    fixed = np.tile(layout.offset * {"class": 0.0, "amount": 1.0, "number": 1 / unit}[kind], len(names))
     if earlier is None:
         level = family.link(likelihood.sum(lambda part: part.weights @ part.targets) / rows)
-        start = np.outer(level, layout.constant).ravel()
+        start = np.outer(level, layout.constant).ravel() + fixed
         first = likelihood.sum(Likelihood.at, start)
-        free = np.tile(identified(first.information, centre, layout.penalties.sum(axis=0) > 0), len(names))
+        free = np.tile(
+            identified(first.information, centre, layout.penalties.sum(axis=0) > 0, fixed[: layout.width] != 0),
+            len(names),
+        )
     else:
         free, start, first = earlier.free, earlier.coefficients, likelihood.sum(Likelihood.at, earlier.coefficients)
 
     optimum = minimise(
-        lambda coefficients: likelihood.sum(Likelihood.at, padded(coefficients, free)).within(free),
+        lambda coefficients: likelihood.sum(Likelihood.at, padded(coefficients, free) + fixed).within(free),
         start[free],
         first.within(free),
         rows,
@@ -63,10 +68,10 @@ def fit_gam(tasks: Sharded[Task], earlier: GamFit | None = None) -> GamFit:
     notes = left_out(layout, free)
     if not optimum.converged:
         notes += ("The fit stopped short of convergence. Simplify the formula, or transform skewed columns.",)
-    return GamFit(free, optimum, unit, mean_weight, notes)
+    return GamFit(free, optimum, unit, mean_weight, notes, fixed)
 
 
 def left_out(layout: Layout, free: Bools) -> tuple[str, ...]:
     """Parts of a smooth go unsaid: they often overlap with another term, and no reading depends on them."""
-    dropped = list(compress(layout.names, ~free[: layout.width] & ~layout.smooth))
+    dropped = list(compress(layout.names, ~free[: layout.width] & ~layout.smooth & ~layout.offset))
     return (f"Left out {listing(dropped)}: constant, or repeating other terms, in the rows fitted.",) * bool(dropped)

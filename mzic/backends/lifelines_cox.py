@@ -11,7 +11,7 @@ from mzic.arrays import Bools, Floats
 from mzic.backends.breslow import Breslow
 from mzic.backends.cox import Cox
 from mzic.backends.newton import Optimum, Quadratic
-from mzic.errors import optional
+from mzic.errors import SpecError, optional
 
 _HEAVY = 1e7
 """lifelines has only Efron's rule for ties, which is biased on a grid of periods. Efron's rule shrinks each
@@ -26,6 +26,8 @@ class Lifelines(Cox):
 
     def solve(self, of: Breslow, free: Bools, evaluate: Callable[[Floats], Quadratic], first: Quadratic) -> Optimum:
         lifelines = optional("lifelines", "lifelines")
+        if of.calendar.layout.offset.any():
+            raise SpecError('it cannot be combined with offset(). Use "cox", or make the offset a term.')
         if not free.any():
             return super().solve(of, free, evaluate, first)
         parts, task = [], of.tasks.only

@@ -58,6 +58,7 @@ def minimise(
     *,
     residual_rows: int | None = None,
     smoothing: Floats | None = None,
+    tolerance: float = _TOLERANCE,
 ) -> Optimum:
     """Minimise a loss over `size` observations, from `start`, where it is `first`.
 
@@ -79,7 +80,7 @@ def minimise(
         penalty = ridge + np.diag(smoothing @ penalties)
         gradient = here.score - penalty @ coefficients
         step = solve_scaled(here.information + penalty, gradient)
-        if settled and abs(step @ gradient) < _TOLERANCE * size:
+        if settled and abs(step @ gradient) < tolerance * size:
             return Optimum(coefficients + step, here.information + penalty, smoothing, True)
         ceiling = here.loss + coefficients @ penalty @ coefficients / 2 + 1e-12 * (size + abs(here.loss))
         for _ in range(60):

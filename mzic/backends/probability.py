@@ -29,11 +29,12 @@ class VisitProbability(Fitted[VisitTask]):
                 f"it gave a visit the probability {chance[first]:g} ({task.features.rows.describe(first)}). "
                 "Each needs one above 0 and at most 1; a forest or a tree needs larger leaves."
             )
-        return -np.log(chance)[:, None]
+        untreated = 1 if task.reference is None else np.maximum(self.chance(task.reference), 1e-12)
+        return np.asarray(-np.log(chance / untreated))[:, None]
 
     def partial_log_likelihood(self, tasks: Sharded[VisitTask]) -> Sharded[Floats]:
         total = tasks.sum(self._by_period)
-        return tasks.view(lambda task: -np.log(total[task.features.rows.period]) - self.predict(task)[:, 0])
+        return tasks.view(lambda task: np.log(self.chance(task.features) / total[task.features.rows.period]))
 
     def _by_period(self, task: VisitTask) -> Floats:
         """The predicted visits of everyone, whatever their fold."""

@@ -8,8 +8,8 @@ import pandas as pd
 from attrs import evolve, frozen
 
 from mzic.arrays import Bools, Floats, Ints
+from mzic.design import Design
 from mzic.engine.clusters import Clusters, Members, Places
-from mzic.formula.design import Design
 from mzic.formula.layout import Layout
 from mzic.formula.variables import Variable
 from mzic.matrices import Matrix
@@ -129,6 +129,8 @@ class VisitTask:
     folds: Members | None = None
     cells: Bools | None = None
     spells: Bools | None = None
+    reference: Features | None = None
+    """For stabilised weights: the visits as they would be under the reference treatment."""
 
     @property
     def features(self) -> Features:

@@ -18,8 +18,8 @@ from mzic.backends.newton import Optimum
 from mzic.backends.protocol import Fitted, Learner, Task
 from mzic.backends.regression import Likelihood, Regression, sizes_of
 from mzic.backends.two_part import in_two_parts
+from mzic.design import Design
 from mzic.errors import EstimationError, SpecError, optional
-from mzic.formula.design import Design
 from mzic.formula.layout import Layout
 from mzic.shards import Sharded
 
@@ -96,7 +96,7 @@ class _Problem:
         centre = columns[self.task.train].mean(axis=0) * ~layout.constant * layout.constant.any()
         training = (columns - centre)[self.task.train]
         gram = training.T @ training
-        free = identified(gram, centre, layout.smooth) if layout.width else layout.smooth
+        free = identified(gram, centre, layout.smooth, np.zeros_like(layout.smooth)) if layout.width else layout.smooth
         return (columns - centre)[:, free] / np.sqrt(np.diag(gram)[free] / len(training)), left_out(layout, free)
 
     @cached_property

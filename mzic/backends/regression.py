@@ -11,8 +11,8 @@ from mzic.backends.estimability import inestimable
 from mzic.backends.families import FAMILIES, Family
 from mzic.backends.newton import Optimum, Quadratic, padded
 from mzic.backends.protocol import Fitted, Inestimable, Task
+from mzic.design import Design
 from mzic.engine.clusters import Clusters, Members
-from mzic.formula.design import Design
 from mzic.formula.layout import Layout
 from mzic.shards import Sharded
 
@@ -77,6 +77,8 @@ class Regression(Fitted[Task]):
     unit: float
     mean_weight: float
     notes: tuple[str, ...] = ()
+    fixed: Floats | float = 0.0
+    """The coefficients of offsets."""
 
     @property
     def size(self) -> int:  # type: ignore[override]
@@ -84,7 +86,7 @@ class Regression(Fitted[Task]):
 
     @property
     def coefficients(self) -> Floats:
-        return padded(self.optimum.coefficients, self.free)
+        return padded(self.optimum.coefficients, self.free) + self.fixed
 
     def design(self, task: Task) -> Design:
         return task.features.design
@@ -121,8 +123,8 @@ class Regression(Fitted[Task]):
         uncentre = np.eye(layout.width)
         uncentre[layout.constant] -= centre
         unit, shown = self.unit if kind == "number" else 1, self.free & np.tile(~layout.smooth, len(levels))
-        restore = np.kron(np.eye(len(levels)), layout.as_written @ uncentre * unit)[:, self.free].astype(float)
-        estimates = restore @ self.optimum.coefficients
+        whole = np.kron(np.eye(len(levels)), layout.as_written @ uncentre * unit).astype(float)
+        restore, estimates = whole[:, self.free], whole @ self.coefficients
         if kind == "amount":
             estimates += np.log(self.unit) * layout.constant
         names = [f"{level}:{name}" if len(levels) > 1 else name for level in levels for name in layout.names]

@@ -109,7 +109,7 @@ def _study(command: ArgumentParser) -> None:
 
     method = command.add_argument_group("method")
     add = method.add_argument
-    add("--scale", choices=("ratio", "difference"), default="ratio", help="default: ratio")
+    add("--scale", choices=("ratio", "difference"), help="default: the spec's, or else ratio")
     estimators = "dr", "weighting", "outcome", "naive"
     add("--estimator", metavar="NAME", choices=estimators, help="%(choices)s (default: dr, doubly robust)")
     add("--learner", metavar="ROLE=NAME", type=_pair, action="append", help="as in outcome=boosting; may be repeated")

@@ -37,7 +37,7 @@ def by_name(flag: str, pairs: Iterable[tuple[str, Value]] | None) -> dict[str, V
 
 
 def model_of(arguments: Namespace) -> Model:
-    if arguments.view and not SCALES[arguments.scale].logarithmic:
+    if arguments.view and not SCALES[arguments.scale or "ratio"].logarithmic:
         flag = arguments.view.replace("_", "-")
         raise SpecError(f"--{flag} cannot be combined with --scale difference: only a ratio splits into factors.")
     return Model(spec_text(arguments.spec), learners=by_name("--learner", arguments.learner), scale=arguments.scale)

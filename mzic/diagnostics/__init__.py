@@ -1,32 +1,62 @@
 """Whether a fit is to be trusted. Each check gives warnings in plain words, and some give a table."""
 
-from mzic.diagnostics import balance, calibration, confounding, dead_terms, dependence, idle, outliers, overlap, timing
+import pandas as pd
+
+from mzic.diagnostics import (
+    after_effects,
+    balance,
+    calibration,
+    confounding,
+    dead_terms,
+    dependence,
+    idle,
+    outliers,
+    overlap,
+    timing,
+    trends,
+)
 from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.targets import Targets
 from mzic.estimation.state import FitState, Influence
 from mzic.results.digest import TABLES, Diagnostics
+from mzic.results.estimates import Estimates
 
 Findings = dict[str, Finding]
 
 
-def check_fit(state: FitState, targets: Targets) -> Findings:
-    """Most serious first: what may bias the estimate, then what makes its interval too narrow, then what is thin."""
+def check_fit(state: FitState, rows: FitState, estimates: Estimates, targets: Targets) -> Findings:
+    """Most serious first: what may bias the estimate, then what makes its interval too narrow, then what is thin.
+
+    `rows` is the fit as rows: itself, if it is per visit.
+    """
     return {
         "names": dead_terms.names(state),
         "comparisons": dead_terms.comparisons(state),
-        "unlearned": dead_terms.levels(state),
+        "unlearned": dead_terms.levels(rows),
         "late": timing.measured_at_visits(state),
         "mediators": timing.mediators(state),
-        "confounding": confounding.omitted(state, targets),
+        "confounding": confounding.omitted(rows, targets),
         "idle": idle.calendar_rows(state, targets),
-        "balance": balance.covariates(state, targets),
-        "calibration": calibration.nuisances(state, targets),
+        "balance": balance.covariates(rows, targets),
+        "calibration": calibration.nuisances(rows, targets),
+        "exits": after_effects.exits(state),
         "serial": Finding([]),
         "clusters": dependence.few_clusters(state),
         "overlap": overlap.arms(state),
-        "information": overlap.information(state),
-        "influence": outliers.influence(state),
-        "weights": balance.weights(state),
+        "information": overlap.information(rows),
+        "influence": outliers.influence(rows),
+        "weights": balance.weights(state) if state is rows else Finding([]),
+        "lasting": after_effects.last_delay(estimates),
+    }
+
+
+def check_trends(state: FitState, placebo: pd.DataFrame | str) -> Findings:
+    """The checks of a fit that rests on parallel trends."""
+    return {
+        "names": dead_terms.names(state),
+        "comparisons": dead_terms.comparisons(state),
+        "left out": Finding(list(state.blip.warnings)),
+        "trends": trends.before_start(placebo, state.root.equation.scale),
     }
 
 
@@ -35,6 +65,8 @@ def check_view(state: FitState, influence: Influence, targets: Targets) -> Findi
     return {"serial": dependence.clusters(state, influence, targets)}
 
 
-def gathered(findings: Findings) -> Diagnostics:
-    warnings = tuple(warning for each in findings.values() for warning in each.warnings)
-    return Diagnostics(warnings, {name: findings[name].table for name in TABLES})
+def gathered(findings: Findings, advice: str) -> Diagnostics:
+    """`advice` is for the whole design, and goes with the first warning."""
+    warnings = [warning for each in findings.values() for warning in each.warnings]
+    warnings[:1] = [f"{each} {advice}".strip() for each in warnings[:1]]
+    return Diagnostics(tuple(warnings), {name: findings.get(name, Finding([])).table for name in TABLES})

@@ -14,12 +14,12 @@ from attrs import frozen
 from scipy import special
 
 from mzic.arrays import Floats, Ints, solve_scaled, summed, summing
+from mzic.design import Design
 from mzic.diagnostics.targets import Targets
 from mzic.engine.clusters import Clusters, Members
 from mzic.engine.per_visit import PerVisitAt
 from mzic.engine.variance import Variance
 from mzic.estimation.state import FitState
-from mzic.formula.design import Design
 from mzic.sample.clustering import clusters_of
 from mzic.sample.inputs import designs_at
 from mzic.sample.shard import Shard

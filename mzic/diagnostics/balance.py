@@ -12,16 +12,19 @@ from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.targets import Targets
 from mzic.engine.clusters import Members
 from mzic.engine.per_visit import PerVisit
-from mzic.errors import listing
+from mzic.errors import MzicError, listing
 from mzic.estimation.state import FitState
 from mzic.formula.factors import label
 from mzic.formula.variables import Variable
+from mzic.nuisances.intensity import Intensity
 from mzic.sample.sample import Sample
 from mzic.sample.shard import Shard
 from mzic.sample.timeline import Rows
 from mzic.shards import thinned
 
 _MOST_LEVELS, _LEVELS_SHOWN = 1_000, 20
+_WORTH_IT = 1.25
+"""Stabilising is advised if it makes the visits count as this many times more."""
 
 
 def weights(state: FitState) -> Finding:
@@ -32,11 +35,26 @@ def weights(state: FitState) -> Finding:
     effective, heaviest = total**2 / squares, ends[:, 1].max()
     row = {"visits": count, "effective": effective, "min": ends[:, 0].min(), "1%": low, "median": median}
     table = pd.DataFrame(row | {"99%": high, "max": heaviest}, ["weight"])
+    extreme = bool(effective < count / 3 or heaviest > max(50, count / 200))
+    remedy = "Simplify `visit ~`, or transform its skewed terms."
+    if extreme and (stabilised := _effective_if_stabilised(state)) > _WORTH_IT * effective:
+        remedy = f"Use stabilize=True, under which they count as {stabilised:,.0f}."
     warning = (
         f"Extreme weights: {count:,} visits count as {effective:,.0f}, and the heaviest as {heaviest:,.0f} "
-        "ordinary ones. Simplify `visit ~`, or transform its skewed terms."
+        f"ordinary ones. {remedy}"
     )
-    return Finding([warning] * bool(effective < count / 3 or heaviest > max(50, count / 200)), table)
+    return Finding([warning] * extreme, table)
+
+
+def _effective_if_stabilised(state: FitState) -> float:
+    if not isinstance(visits := state.nuisances.get("visit"), Intensity) or state.options.stabilize:
+        return 0
+    try:
+        weights = state.sample.shards.view(lambda shard, own: shard.weights() * own, visits.stabilised())
+    except MzicError:
+        return 0
+    total, squares = weights.sum(lambda each: (each.sum(), each @ each))
+    return float(total**2 / squares)
 
 
 @frozen

@@ -5,16 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 from attrs import frozen
-from scipy import sparse
 
 from mzic.arrays import Bools, Floats
+from mzic.design import Design
 from mzic.errors import MzicError
-from mzic.formula.design import Design
 from mzic.formula.factors import literal
-from mzic.formula.layout import MANY_LEVELS
 from mzic.formula.splines import Spline
 from mzic.formula.variables import Level
-from mzic.matrices import SplitMatrix
+from mzic.matrices import indicators
 from mzic.sample.history import earlier_columns
 from mzic.sample.observed import Column
 from mzic.sample.sample import Sample
@@ -94,7 +92,7 @@ def _lag(name: str, periods: int) -> str:
 
 
 def _written(name: str) -> str:
-    return name if name.isidentifier() and name not in ("y", "total", "zeros", "time", "cat") else f"`{name}`"
+    return name if name.isidentifier() and name not in ("y", "total", "zeros", "time", "cat", "delay") else f"`{name}`"
 
 
 def columns_of(sample: Sample, term: str) -> Sharded[Design] | None:
@@ -102,9 +100,7 @@ def columns_of(sample: Sample, term: str) -> Sharded[Design] | None:
     visits, cells = sample.visits, sample.visits.cells
     if term == REGION:
         regions, member = np.unique(cells.region, return_inverse=True)
-        marks, count = sparse.csr_array((np.ones(len(cells)), (np.arange(len(cells)), member))), len(regions)
-        split = SplitMatrix(np.empty((len(cells), 0)), marks, np.zeros(count), np.ones(count, dtype=bool))
-        return visits.design(split if count > MANY_LEVELS else marks.toarray())
+        return visits.design(indicators(member, len(regions)))
     if term == TREND:
         time = cells.period.astype(float)
         columns = Spline.through(time, 4, penalised=False).columns(time)[:, 1:]

@@ -44,7 +44,8 @@ def comparisons(state: FitState) -> Finding:
     sample, found = state.sample, {}
     for root, within in _reached(state):
         for node, guards in _comparisons(root, guards=False):
-            seen = _outcomes_of(sample.bound.binder.variable(node, within), sample)
+            test = sample.bound.binder.variable(node, within)
+            seen = set() if sample.bound.reads_delay(test) else _outcomes_of(test, sample)
             if seen == {False} or (seen == {True} and not guards):
                 found[node] = (
                     f"Dead comparison: `{node}` is {'always' if True in seen else 'never'} true in the study, so it "

@@ -41,7 +41,7 @@ class _Remedy:
 
     def __str__(self) -> str:
         names = ", ".join(f'"{way.name}"' for way in self.clustering.ways)
-        argument = 'vcov="hac"' if self.hac else f"cluster={names if self.clustering.both is None else f'[{names}]'}"
+        argument = 'vcov="hac"' if self.hac else f"cluster={names if len(self.clustering.ways) == 1 else f'[{names}]'}"
         return f"Add `{self.definition}` to the spec and use {argument}" if self.definition else f"Use {argument}"
 
 
@@ -104,9 +104,21 @@ class _Comparison:
         ours, theirs, spread = (each if each.ndim == 1 else _squared(each) for each in found_sums)
         theirs, spread = theirs * other.count / max(other.count - 1, 1), spread - fourth
         df = np.maximum(within**2 / np.maximum(spread, 1e-300) - 1, 1)
+        if sample.bound.spec.lags:
+            # Rows that share a period of outcome are allowed for already.
+            within, ours = (self._variances(each, variance) for each in (own if same else pairs.clusters, own))
+            theirs = self._variances(other, variance) * other.count / max(other.count - 1, 1)
         beyond_chance = special.chdtrc(df, df * theirs / within) < chance * self.targets.shares
         found = beyond_chance & (ours + theirs - within > _MATTERS**2 * ours)
         return found.astype(float), bool((ours - within > (_MATTERS**2 - 1) * theirs)[found].any())
+
+    def _variances(self, clusters: Clusters, variance: Variance) -> Floats:
+        clustering = (
+            self.state.clustering
+            if self.state.clustering.ways == (clusters,)
+            else Clustering.of(self.state.sample, clusters)
+        )
+        return errors_of(self.targets.weights, covariance(self.influence, clustering, variance)) ** 2 + 1e-300
 
 
 def _squared(sums: Floats) -> Floats:
@@ -115,11 +127,11 @@ def _squared(sums: Floats) -> Floats:
 
 def clusters(state: FitState, influence: Influence, targets: Targets) -> Finding:
     """At most one warning: first of a design that the clusters cut through, then of what the scores show."""
-    table, lasting = _serial(state)
+    table, lasting = (pd.DataFrame(), False) if state.options.method.trends else _serial(state)
     if np.isnan(targets.errors).any():
         return Finding([], table)
     comparison = _Comparison(state, influence, targets)
-    warning = _by_design(comparison, lasting) or _in_scores(comparison, lasting)
+    warning = (not state.options.method.trends and _by_design(comparison, lasting)) or _in_scores(comparison, lasting)
     return Finding([warning] if warning else [], table)
 
 
@@ -179,7 +191,7 @@ def _by_design(comparison: _Comparison, lasting: bool) -> str | None:
 
 def _runs(sample: Sample, length: int, first: int = 0) -> _Remedy:
     definition = f"run = floor((time - {first + 1}) / {length})"
-    return _Remedy(Clustering((runs_of(sample, length, first),)), definition=definition)
+    return _Remedy(Clustering.of(sample, runs_of(sample, length, first)), definition=definition)
 
 
 def _in_scores(comparison: _Comparison, lasting: bool) -> str | None:
@@ -188,7 +200,7 @@ def _in_scores(comparison: _Comparison, lasting: bool) -> str | None:
         # A treatment that lasts is evidence already.
         among, both = comparison.excess(other, _CHANCE * (2 if lasting else 1))
         if among.any():
-            if both and not remedy.hac:
+            if both and not remedy.hac and not state.options.method.trends:
                 two_way = Clustering.of(state.sample, state.clusters, *remedy.clustering.ways)
                 remedy = evolve(remedy, clustering=two_way)
             found.append((*comparison.quoted(remedy, among), between, remedy))
@@ -209,11 +221,21 @@ def _alternatives(state: FitState) -> Iterator[tuple[str, Clusters, _Remedy]]:
     """What might depend on each other, the clusters in which that would show, and what to do if it does."""
     sample, own, taken = state.sample, state.clusters, [way.name for way in state.clustering.ways]
     periods, at_hand = sample.timeline.periods, {}
+    if state.options.method.trends:
+        if not own.by_cell and 2 < len(sample.data.regions) < own.count:
+            yield (
+                "a region's subjects",
+                (regions := clusters_of(sample, "region")),
+                _Remedy(Clustering.of(sample, regions)),
+            )
+        return
     for name, between in _AT_HAND.items():
         with suppress(MzicError):
             at_hand[name] = clusters_of(sample, name)
-            if name not in taken and at_hand[name].count > 2:
-                yield between, at_hand[name], _Remedy(Clustering((at_hand[name],)))
+            # With lags, a subject's spells share outcomes, so they are no independent parts to compare with.
+            shared = name == "subject" and sample.bound.spec.lags and own.by_cell
+            if name not in taken and at_hand[name].count > 2 and not shared:
+                yield between, at_hand[name], _Remedy(Clustering.of(sample, at_hand[name]))
     length = int(np.ceil(1.3 * np.sqrt(periods)))
     if periods < 4 * length or state.options.variance.ordered:
         return
@@ -222,7 +244,7 @@ def _alternatives(state: FitState) -> Iterator[tuple[str, Clusters, _Remedy]]:
     yield "nearby periods", runs.clustering.ways[0], in_time
     if "region" in at_hand and (regions := at_hand["region"]).count > 1 and own.in_time and "region" not in taken:
         # Runs within regions are many, so they show lasting shocks sooner than the regions themselves do.
-        remedy = _Remedy(Clustering((regions,))) if regions.count >= _FEW else in_time
+        remedy = _Remedy(Clustering.of(sample, regions)) if regions.count >= _FEW else in_time
         yield "a region's nearby periods", crossing(sample, regions, runs.clustering.ways[0]).clusters, remedy
 
 

@@ -87,9 +87,11 @@ def information(state: FitState) -> Finding:
     by_row = Sharded.of(by_row.sum(np.asarray)) if sample.bound.regional else by_row
     total, squares, exposed = by_row.sum(lambda x: (x[0].sum(axis=0), (x[0] ** 2).sum(axis=0), (x[1] > 0).sum(axis=0)))
     effective, treated = np.zeros(terms.size), np.zeros(terms.size, dtype=int)
-    effective[terms.places], treated[terms.places] = total**2 / squares, exposed
+    effective[terms.places], treated[terms.places] = total**2 / np.where(squares, squares, 1), exposed
     table = pd.DataFrame({"treated": treated, "effective": effective}, pd.Index(terms.names, name="term"))
-    thin = np.minimum(effective, treated) < _FEW
+    # The rows are those of delay 0. A term that is 0 there has as many assignments as its twin at that delay.
+    judged = effective > 0
+    table, thin = table[judged], judged & (np.minimum(effective, treated) < _FEW)
     warning = (
         f"Little information: in effect fewer than {_FEW} {rows_name(sample)} inform "
         f"{listing(compress(terms.names, thin))}. "

@@ -27,9 +27,15 @@ class Targets:
         return f"{np.exp(min(value, 700)) if self.as_ratio[target] else value:.3g}"
 
 
+def _label(key: tuple[str, str | int]) -> str:
+    if key[0] != "delay":
+        return f" ({key[1]})"
+    return " summed over the delays" if key[1] == "sum" else f" at delay {key[1]}"
+
+
 def targets_of(estimates: Estimates) -> Targets:
     weights, count = contrasts(estimates, {}, [])[1], len(estimates.categories)
-    labels = ["".join(f" ({key})" for key in quantity.keys.values()) for quantity in estimates.quantities]
+    labels = ["".join(map(_label, quantity.keys.items())) for quantity in estimates.quantities]
     scale = estimates.scale.name
     titles = (f"the {scale} for {name}{label}" for label in labels for name in estimates.categories)
     rows = dict(zip(titles, weights, strict=True))

@@ -38,8 +38,14 @@ class Members:
     occupied: Bools
     """Which have a subject at risk with some weight. The others matter only through the propensity."""
 
+    later: Ints | None = None
+    """Delays by cells, if a row's cluster depends on the period of its outcome too. The first row is `member`."""
+
     def __len__(self) -> int:
         return len(self.occupied)
+
+    def at_delay(self, delay: int) -> "Members":
+        return self if self.later is None else evolve(self, member=self.later[delay])
 
     def holds(self, rows: Places) -> bool:
         return self.by_cell or rows.spell is not None

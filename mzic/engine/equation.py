@@ -12,38 +12,37 @@ from mzic.engine.blip import Terms
 from mzic.engine.clusters import Clusters, Members
 from mzic.engine.identification import check_identified
 from mzic.engine.moments import ClusterSums, Metric
-from mzic.engine.per_visit import PerVisit, PerVisitAt
 from mzic.engine.scales import Scale
 from mzic.shards import Sharded
 
 
 @frozen(eq=False)
 class Equation:
-    """U(psi) = 0, with U as `PerVisit` defines it."""
+    """U(psi) = 0. Its parts are all `PerVisit` or all `PerPeriod`, which have the same methods."""
 
     scale: Scale
     terms: Terms
-    parts: Sharded[PerVisit]
-    refit: Callable[[Sharded[PerVisitAt]], Sharded[PerVisitAt]] | None = None
-    """If h moves with psi, as it does for a dose: fits it to the parts' H, and gives them back with it."""
+    parts: Sharded[Any]
+    refit: Callable[[Sharded[Any]], Sharded[Any]] | None = None
+    """If h moves with psi, as for a dose or with lags: fits it to the parts' H, and gives them back with it."""
 
-    def changed(self, function: Callable[..., PerVisit], *arguments: Any) -> "Equation":
+    def changed(self, function: Callable[..., Any], *arguments: Any) -> "Equation":
         """With this function applied to each part."""
         return evolve(self, parts=self.parts.map(function, *arguments))
 
     def at(self, psi: Floats) -> "EquationAt":
-        parts = self.parts.map(PerVisitAt, psi)
+        parts = self.parts.map(lambda part: part.at(psi))
         return EquationAt(self, psi, parts if self.refit is None else self.refit(parts))
 
     def metric(self) -> Metric:
-        sums, scale = self.parts.sum(PerVisit.sizes), self.scale
+        sums, scale = self.parts.sum(lambda part: part.sizes()), self.scale
         of_exposure = np.empty(self.terms.size)
         of_exposure[self.terms.places] = np.maximum(sums.exposure, 1e-300)[:, None, None]
         squares, informed = sums.squares / sums.weight, sums.informed / sums.weight
         which = " with a positive outcome" * scale.logarithmic
         check_identified(self.terms.names, squares, sums.varying / of_exposure, informed, which)
         categories = self.terms.places.shape[1]
-        size, unit = sums.dose / sums.exposed / categories, scale.unit(sums.outcome / sums.visits / categories)
+        size, unit = sums.dose / sums.exposed / categories, scale.unit(sums.outcome / sums.rows / categories)
         return Metric(squares * size / unit**2, scale.longest_step)
 
 
@@ -53,7 +52,7 @@ class EquationAt:
 
     equation: Equation
     psi: Floats
-    parts: Sharded[PerVisitAt]
+    parts: Sharded[Any]
 
     @property
     def names(self) -> Sequence[str]:
@@ -69,20 +68,21 @@ class EquationAt:
 
     def scores(self, clusters: Clusters) -> Sharded[Floats]:
         """U_g, clusters by terms, with the nuisances taken as known."""
-        return clusters.total(self.parts.view(PerVisitAt.scores, clusters.members))
+        return clusters.total(self.parts.view(lambda part, members: part.scores(members), clusters.members))
 
     def by_cluster(self, clusters: Clusters, scores: Sharded[Floats]) -> Sharded[ClusterSums]:
         """Nested clusters stay in their shards. The J_g of any others take a pass, when they are asked for."""
         sums = partial(ClusterSums, self.names, self.jacobian)
 
-        def own(scores: Floats, part: PerVisitAt, members: Members) -> ClusterSums:
+        def own(scores: Floats, part: Any, members: Members) -> ClusterSums:
             return sums(scores, partial(part.jacobians, members), members.labels)
 
         if clusters.nested:
             return scores.view(own, self.parts, clusters.members)
-        jacobians = partial(self.parts.sum, PerVisitAt.jacobians, clusters.members)
+        jacobians = partial(self.parts.sum, lambda part, *which: part.jacobians(*which), clusters.members)
         return Sharded.of(sums(scores.only, jacobians, clusters.listed.only.labels))
 
     @cached_property
     def _totals(self) -> tuple[Floats, Floats]:
-        return self.parts.sum(PerVisitAt.totals)
+        totals: tuple[Floats, Floats] = self.parts.sum(lambda part: part.totals())
+        return totals

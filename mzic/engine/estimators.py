@@ -1,4 +1,4 @@
-"""The four estimators. They solve one equation, and differ in which nuisances enter it."""
+"""The estimators. They solve one equation, and differ in which nuisances enter it."""
 
 from attrs import frozen
 
@@ -16,6 +16,9 @@ class Estimator:
     rests_on: tuple[str, ...] = ()
     """The nuisances whose estimation the variance cannot ignore."""
 
+    trends: bool = False
+    """Whether it rests on parallel trends: the outcome model then has an effect for each unit and each period."""
+
     @property
     def orthogonal(self) -> bool:
         """Whether small errors in a nuisance leave the equation alone, as they do when it is doubly robust."""
@@ -27,4 +30,5 @@ ESTIMATORS = {
     "weighting": Estimator("weighting only", ("treat", "visit")),
     "outcome": Estimator("outcome model only", ("outcome",), optional=("visit",), rests_on=("outcome",)),
     "naive": Estimator("naive, with no adjustment", (), pooled=True),
+    "did": Estimator("difference in differences, not doubly robust", ("outcome",), rests_on=("outcome",), trends=True),
 }

@@ -41,6 +41,24 @@ class ClusterSums:
 
 
 @frozen(eq=False)
+class Sizes:
+    """The sums over visits or subject-periods that say whether psi is identified, and how long a step in it is."""
+
+    squares: Floats
+    varying: Floats
+    informed: Floats
+    """Of w x x': as it is; times (A - pi)^2; and over the visits at which H depends on psi."""
+    exposure: Floats
+    """Of w A^2, by exposure."""
+    weight: float
+    dose: float
+    outcome: float
+    """Of w, of A^2 and of |Y|."""
+    exposed: float
+    rows: float
+
+
+@frozen(eq=False)
 class Metric:
     """Measures a step d in psi as sqrt(d' M d), so that no tolerance depends on the units of a term."""
 

@@ -5,30 +5,13 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
-from mzic.arrays import CHUNK, Floats, Ints, chunks, cross, gram, rows_of, summing
+from mzic.arrays import CHUNK, Floats, Ints, chunks, cross, gram, rows_of, summed, summing
 from mzic.engine.blip import BlipDesign
 from mzic.engine.clusters import Members, Places
+from mzic.engine.moments import Sizes
 from mzic.engine.scales import Scale
-
-
-@frozen(eq=False)
-class Sizes:
-    """The sums over visits that say whether psi is identified, and how long a step in it is."""
-
-    squares: Floats
-    varying: Floats
-    informed: Floats
-    """Of w x x': as it is; times (A - pi)^2; and over the visits at which H depends on psi."""
-    exposure: Floats
-    """Of w A^2, by exposure."""
-    weight: float
-    dose: float
-    outcome: float
-    """Of w, of A^2 and of |Y|."""
-    exposed: int
-    visits: int
 
 
 @frozen(eq=False)
@@ -51,6 +34,27 @@ class PerVisit:
     """w."""
     baseline: Floats | None = None
     """h, the outcome model's prediction, by category and visit. None if it is 0, or moves with psi."""
+
+    assignment: Ints | None = None
+    """Each visit's place among the rows at which treatment is assigned, if that is not its own."""
+
+    @property
+    def assignments(self) -> int:
+        """At least how many there are."""
+        return len(self.weights) if self.assignment is None else int(self.assignment.max(initial=0)) + 1
+
+    def at(self, psi: Floats) -> "PerVisitAt":
+        return PerVisitAt(self, psi)
+
+    def given(self, expected: Floats) -> "PerVisit":
+        """With this propensity: exposures by assignments, or one column for all."""
+        at_visits = expected if self.assignment is None or expected.shape[1] == 1 else expected[:, self.assignment]
+        return evolve(self, residual=self.exposure - at_visits)
+
+    def residual_sums(self, members: Members | None = None) -> tuple[Floats, float]:
+        """The weighted sum of A - pi, by cluster if there are any, and exposure; and the sum of the weights."""
+        adding = self.weights if members is None else summing(members.of(self.visits), len(members), self.weights)
+        return adding @ self.residual.T, self.weights.sum()
 
     def sizes(self) -> Sizes:
         blip, weights, exposure = self.blip, self.weights, self.exposure
@@ -173,6 +177,13 @@ class PerVisitAt:
             for place, column in zip(each.places, each.columns.T, strict=True):
                 total[place] += adding @ column
         return total.T
+
+    def by_assignment(self, count: int) -> Iterator[tuple[int, Ints, Floats]]:
+        """For each exposure and category: its places in psi, and each assignment's sum of w x (H - h)."""
+        assert self.moments.assignment is not None
+        for each in self.summands():
+            adding = summing(self.moments.assignment, count, each.weight * each.error)
+            yield each.exposure, each.places, summed(adding, each.columns)
 
     def jacobians(self, members: Members, some: slice) -> Floats:
         """J_g for a run of the clusters."""

@@ -55,6 +55,11 @@ class Treatment:
         """For each exposure, what tells its rows of a table from the others'."""
         return [{"level": label} for label in self.outputs]
 
+    @property
+    def centre(self) -> float:
+        """How far above the reference the exposure is measured from."""
+        return 0.0
+
     def coded(self, values: Floats) -> Floats:
         """As the other methods take them: each value's position in `arms`."""
         order = np.argsort(self.arms)
@@ -127,6 +132,10 @@ class Dose(Binary):
     @property
     def outputs(self) -> tuple[str, ...]:
         return ("dose",)
+
+    @property
+    def centre(self) -> float:
+        return float(self.mean - self.arms[0])
 
     def coded(self, values: Floats) -> Floats:
         return values

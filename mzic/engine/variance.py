@@ -10,7 +10,7 @@ from mzic.arrays import Floats, chunks, solve_scaled
 from mzic.engine.moments import ClusterSums
 from mzic.errors import EstimationError, listing
 
-_NUMBERS_AT_ONCE = 1 << 22
+NUMBERS_AT_ONCE = 1 << 22
 
 
 @frozen
@@ -30,6 +30,10 @@ class Variance:
 
     def covariance(self, influence: Floats) -> Floats:
         return influence.T @ influence
+
+    def variances(self, influence: Floats) -> Floats:
+        """The diagonal of that."""
+        return np.diag(self.covariance(influence)) if self.ordered else np.einsum("gj,gj->j", influence, influence)
 
     def df(self, clusters: int) -> float:
         """Student's degrees of freedom."""
@@ -103,9 +107,8 @@ class Hac(Variance):
 VARIANCES = {"jackknife": Jackknife(corrected=True), "sandwich": Sandwich(corrected=False), "hac": Hac(corrected=True)}
 
 
-def two_way(first: Floats, second: Floats, both: Floats) -> Floats:
-    """V1 + V2 - V12 from the covariances under two clusterings and their intersections, less any negative part."""
-    total = first + second - both
+def clipped(total: Floats) -> Floats:
+    """A difference of covariances, such as V1 + V2 - V12, less any negative part."""
     if not np.isfinite(total).all():
         return total
     values, vectors = np.linalg.eigh(total)
@@ -117,7 +120,7 @@ def _left_out(sums: ClusterSums, nearby: Sequence[float] = ()) -> Floats:
     size = np.sqrt(np.abs(np.diag(sums.jacobian)))
     inverse = np.linalg.inv(sums.jacobian / np.outer(size, size))
     result, count = sums.scores @ (inverse / size).T, len(sums.scores)
-    for some in chunks(count, count if nearby else max(_NUMBERS_AT_ONCE // len(size) ** 2, 1)):
+    for some in chunks(count, count if nearby else max(NUMBERS_AT_ONCE // len(size) ** 2, 1)):
         parts = _with_neighbours(sums.jacobians(some), nearby)
         # The nudge turns an exactly singular matrix into a huge inverse, which names the terms.
         inflation = np.linalg.inv((1 + 1e-13) * np.eye(len(size)) - inverse @ (parts / np.outer(size, size)))

@@ -1,37 +1,114 @@
-"""`effect ~` at the visits, as the engine takes it."""
+"""`effect ~` at the visits or the subject-periods, and the estimating equation before any nuisance enters it."""
+
+from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
+from mzic.design import Design
 from mzic.engine.blip import BlipDesign, Terms
+from mzic.engine.per_period import Delay, PerPeriod
+from mzic.engine.per_visit import PerVisit
+from mzic.engine.runs import Groups, Periods, Product
+from mzic.engine.scales import Scale
+from mzic.errors import counted
+from mzic.estimation.carry_over import CarryOver, factorises
+from mzic.estimation.comparable import comparable
 from mzic.formula.layout import Layout
 from mzic.sample.inputs import Inputs, conditioned_at, layout_at
+from mzic.sample.periods import Needs, PeriodSample, stretches_of
 from mzic.sample.sample import Sample
-from mzic.sample.timeline import Rows
+from mzic.sample.shard import Shard
+from mzic.sample.stretches import Stretches
 from mzic.shards import Sharded
 
 
 @frozen(eq=False)
 class Blip:
-    """The formula's layout, its coefficients, and its columns in each shard."""
+    """The formula's layout, its coefficients, and each shard's part of the equation with pi = 0, w = 1 and h = 0."""
 
     layout: Layout
     terms: Terms
-    designs: Sharded[BlipDesign]
+    parts: Sharded[Any]
+    periods: PeriodSample | None = None
+    """For an effect per period."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
-def blip_design(sample: Sample) -> Blip:
+def per_visit(sample: Sample, scale: Scale) -> Blip:
     layout = conditioned_at(layout_at(sample, "effect", sample.visits), sample.visits)
-    categories, keys = sample.data.categories, sample.treatment.keys
-    names, _, places = name_terms(layout, categories)
+    terms, treatment, categories = _terms(sample, layout), sample.treatment, len(sample.data.categories)
+
+    def part(shard: Shard) -> PerVisit:
+        columns = [Inputs(layout, shard.visits, k).matrix() for k in range(categories if layout.per_category else 1)]
+        design = BlipDesign(terms.places, terms.names, columns * (categories // len(columns)))
+        exposure = treatment.exposure(treatment.observed(shard.received))
+        given = shard.visits, shard.outcomes, exposure, exposure, shard.weights()
+        return PerVisit(scale, design, *given, assignment=shard.assignment)
+
+    return Blip(layout, terms, sample.shards.map(part))
+
+
+def per_period(sample: Sample, scale: Scale, needs: Needs) -> Blip:
+    lags, plain = sample.bound.spec.lags or 0, factorises(sample.bound)
+    stretches, step = stretches_of(sample, evolve(needs, single=bool(lags) and not scale.logarithmic and not plain))
+    periods, warnings = PeriodSample.of(sample, stretches), list[str]()
+    if needs.trends:
+        periods, warnings = comparable(periods)
+    # Under parallel trends only the treated rows have an effect to modify.
+    where = periods.row_set(periods.exposure.view(lambda each: each[0]) if needs.trends else None)
+    layout = conditioned_at(layout_at(sample, "effect", where), where)
+    terms, first = _terms(sample, layout), periods.designs(layout, where, dense=True)
+    later = [periods.designs(layout, where, delay=j, dense=True, like=first) for j in range(1, lags + 1)]
+    parts = equation_parts(periods, scale, terms, first, *later)
+    notes = [f"The sums over periods without a visit come from a fixed sample of one in {step:,}."] * (step > 1)
+    if lags:
+        found = parts.map(_carried, stretches, CarryOver(layout, sample.bound.treat, sample.treatment, lags), plain)
+        parts, unknown = found.map(lambda each: each[0]), found.sum(lambda each: each[1])
+        notes.append("Treatment before the calendar, or before a subject's entry, counts as the reference.")
+        notes += [
+            "So does treatment in a period whose modifiers have no value. That precedes a visit "
+            f"{counted(unknown, 'time')}."
+        ] * bool(unknown)
+    return Blip(layout, terms, parts, periods, tuple(notes), tuple(warnings))
+
+
+def equation_parts(
+    periods: PeriodSample, scale: Scale, terms: Terms, *columns: Sharded[list[Design]]
+) -> Sharded[PerPeriod]:
+    """`columns` are x at each delay."""
+    centre = periods.sample.treatment.centre
+
+    def part(
+        shard: Shard, rows: list[Periods], a: list[Product], reference: Product, places: Groups, *x: Any
+    ) -> PerPeriod:
+        data = shard.spells.timeline.data
+        outcomes = np.ascontiguousarray(data.outcomes[data.visited >= 0].T)
+        return PerPeriod(
+            scale, terms, list(map(Delay, rows, x)), outcomes, a, a, reference, places, len(data.periods), centre
+        )
+
+    return periods.sample.shards.map(
+        part, periods.delays, periods.exposure, periods.reference, periods.assignment, *columns
+    )
+
+
+def _carried(part: PerPeriod, runs: Stretches, carry: CarryOver, plain: bool) -> tuple[PerPeriod, int]:
+    """With the blips of earlier periods; and how many of those could not be worked out."""
+    timeline, categories = runs.firsts.timeline, len(part.outcomes)
+    visits, distinct = timeline.visits()[timeline.data.visited >= 0], categories if carry.layout.per_category else 1
+    blips, touched, unknown = zip(*(carry.at(visits, k) for k in range(distinct)), strict=True)
+    if not part.scale.logarithmic:
+        products = [carry.over_runs(runs, k, plain) for k in range(distinct)] * (categories // distinct)
+        part = evolve(part, delays=[evolve(d, blips=[each[j] for each in products]) for j, d in enumerate(part.delays)])
+    return evolve(part, earlier=(blips * (categories // distinct), touched[0])), unknown[0]
+
+
+def _terms(sample: Sample, layout: Layout) -> Terms:
+    keys, (names, _, places) = sample.treatment.keys, name_terms(layout, sample.data.categories)
     places = places + len(names) * np.arange(len(keys))[:, None, None]
-    names = [f"treat[{key['level']}]:{name}" if key else name for key in keys for name in names]
-
-    def design(rows: Rows) -> BlipDesign:
-        columns = [Inputs(layout, rows, k).matrix() for k in range(len(categories) if layout.per_category else 1)]
-        return BlipDesign(places, names, columns * (len(categories) // len(columns)))
-
-    return Blip(layout, Terms(places, names), sample.visits.rows.map(design))
+    return Terms(places, [f"treat[{key['level']}]:{name}" if key else name for key in keys for name in names])
 
 
 def name_terms(layout: Layout, categories: tuple[str, ...]) -> tuple[list[str], list[str], np.ndarray]:

@@ -5,9 +5,11 @@ from typing import Any
 
 from attrs import field, fields_dict, frozen
 
+from mzic.backends.protocol import Learner
 from mzic.engine.estimators import ESTIMATORS, Estimator
 from mzic.engine.variance import VARIANCES, Variance
 from mzic.errors import SpecError, choice, whole
+from mzic.nuisances.base import DEFAULT_FOLDS
 
 
 def _plain(value: Any) -> Any:
@@ -27,6 +29,7 @@ class Options:
     folds: int | None = field(default=None, converter=_plain)
     seed: int = field(default=0, converter=_plain)
     workers: int | None = field(default=1, converter=_plain)
+    stabilize: bool = False
 
     def __attrs_post_init__(self) -> None:
         choice("estimator", self.estimator, ESTIMATORS)
@@ -34,6 +37,8 @@ class Options:
         whole("seed", self.seed, 0)
         if self.workers not in (None, -1):
             whole("workers", self.workers, 1)
+        if self.stabilize not in (True, False):
+            raise SpecError(f"stabilize must be True or False, not {self.stabilize!r}.")
         if self.folds is not None:
             whole("folds", self.folds, 1)
         if not all(isinstance(name, str) for name in self.cluster_names):
@@ -55,6 +60,9 @@ class Options:
     @property
     def cluster_names(self) -> tuple[str, ...]:
         return self.cluster if isinstance(self.cluster, tuple) else () if self.cluster is None else (self.cluster,)
+
+    def folds_for(self, learner: Learner) -> int:
+        return self.folds or (DEFAULT_FOLDS if learner.overfits else 1)
 
     @property
     def method(self) -> Estimator:

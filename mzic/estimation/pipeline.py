@@ -1,60 +1,62 @@
 """One fit, from a question and data to estimates."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 from attrs import evolve, field, frozen
 
-from mzic.engine.blip import BlipDesign
 from mzic.engine.equation import Equation
 from mzic.engine.estimators import Estimator
-from mzic.engine.per_visit import PerVisit
 from mzic.engine.scales import Scale
 from mzic.engine.solver import solve
 from mzic.errors import EstimationError
-from mzic.estimation.blip_design import Blip, blip_design
+from mzic.estimation.blip_design import Blip, per_period, per_visit
+from mzic.estimation.few_treated import TrendSolution
 from mzic.estimation.options import Options
 from mzic.estimation.preconditions import blame_levels, check_clusters, check_outcomes, nuisances_needed, pool_for
 from mzic.estimation.question import Question
+from mzic.estimation.rollouts import check_question, rollout_advice
 from mzic.estimation.state import FitState, Solution
 from mzic.estimation.summarise import estimates_of
 from mzic.formula.spec import Spec
-from mzic.nuisances import NUISANCES
-from mzic.nuisances.base import DEFAULT_FOLDS, NuisanceFit, NuisanceTask
+from mzic.nuisances import kind_of, takes_runs
+from mzic.nuisances.base import NuisanceFit, NuisanceTask
 from mzic.nuisances.propensity import pooled
 from mzic.nuisances.unlearned import unlearned
 from mzic.panel.data import Data
 from mzic.progress import Progress
 from mzic.results.estimates import Estimates
 from mzic.sample.clustering import Clustering
+from mzic.sample.periods import Needs
 from mzic.sample.sample import Sample
-from mzic.sample.shard import Shard
 from mzic.shards import Pool
 
 
 def estimate(question: Question, data: Data, options: Options, steps: "Steps") -> tuple[Estimates, FitState]:
     """G-estimation, from top to bottom."""
     # Who is at risk when, with what history and treatment; and whether they can answer the question.
-    sample = steps.sample(question.spec | question.learners_formulas, data, pool_for(question, data, options))
-    roles = nuisances_needed(sample, options, question.learners)
-    check_outcomes(sample, question.scale)
-    blip = steps.blip_design(sample)
-    clustering = steps.clustering(sample, options.cluster_names)
-    check_clusters(clustering, blip.terms, options)
+    sample = steps.sample(question.spec_for(options.method), data, pool_for(question, data, options))
+    with _advising(sample, options):
+        roles = _checked_roles(question, sample, options)
+        blip = steps.blip_design(sample, question.scale, _needs(question, sample, options, roles))
+        clustering = steps.clustering(sample, _cluster_names(sample, options))
+        check_clusters(sample, clustering, blip.terms, options)
 
-    # The propensity, the intensity of visits and the outcome model, as far as the estimator uses them.
-    nuisances = {}
-    for role in roles:
-        learner = question.learners[role]
-        folds = options.folds or (DEFAULT_FOLDS if learner.overfits else 1)
-        task = NuisanceTask(role, learner, sample, question.scale, clustering.ways[0], folds, options.seed)
-        nuisances[role] = steps.nuisance(task)
+        # The propensity, the intensity of visits and the outcome model, as far as the estimator uses them.
+        nuisances = {}
+        for role in roles:
+            learner = question.learners[role]
+            task = NuisanceTask(
+                role, learner, sample, question.scale, clustering.ways[0], options.folds_for(learner), options.seed
+            )
+            nuisances[role] = steps.nuisance(_given(task, blip, options), options.method)
 
-    # The psi at which the blipped-down outcomes no longer go with the treatment.
-    solution = steps.solution(sample, blip, question.scale, options.method, nuisances)
+        # The psi at which the blipped-down outcomes no longer go with the treatment.
+        solution = steps.solution(sample, blip, question.scale, options.method, nuisances)
 
-    # Its covariance, from each cluster's influence on it.
-    state = FitState(sample, options, blip, clustering, solution)
-    return estimates_of(question, state, state.covariance(solution.influence)), state
+        # Its covariance, from each cluster's influence on it.
+        state = FitState(sample, options, blip, clustering, solution)
+        return estimates_of(question, state, state.covariance(solution.influence)), state
 
 
 @frozen(eq=False)
@@ -66,43 +68,84 @@ class Steps:
     def sample(self, spec: Spec, data: Data, pool: Pool | None) -> Sample:
         return Sample.of(spec, data, pool)
 
-    def blip_design(self, sample: Sample) -> Blip:
-        return blip_design(sample)
+    def blip_design(self, sample: Sample, scale: Scale, needs: Needs | None) -> Blip:
+        return per_visit(sample, scale) if needs is None else per_period(sample, scale, needs)
 
     def clustering(self, sample: Sample, names: tuple[str, ...]) -> Clustering:
         self.bar.tick()
         return Clustering.named(sample, names)
 
-    def nuisance(self, task: NuisanceTask) -> NuisanceFit:
+    def nuisance(self, task: NuisanceTask, estimator: Estimator) -> NuisanceFit:
         self.bar.stage(f"{task.role} model")
-        return NUISANCES[task.role].learn(task, self.bar.tick)
+        return kind_of(task, estimator).learn(task, self.bar.tick)
 
     def solution(
         self, sample: Sample, blip: Blip, scale: Scale, estimator: Estimator, nuisances: Mapping[str, NuisanceFit]
     ) -> Solution:
         """The equation starts with pi = 0, w = 1 and h = 0, and each nuisance takes its place in it."""
         self.bar.stage("effect")
-        treatment = sample.treatment
-
-        def part(shard: Shard, design: BlipDesign) -> PerVisit:
-            exposure = treatment.exposure(treatment.observed(shard.received))
-            return PerVisit(scale, design, shard.visits, shard.outcomes, exposure, exposure, shard.weights())
-
-        equation = Equation(scale, blip.terms, sample.shards.map(part, blip.designs))
+        equation = Equation(scale, blip.terms, blip.parts)
         equation = pooled(equation) if estimator.pooled else equation
         for nuisance in nuisances.values():
             equation = nuisance.enter(equation)
         try:
             root = solve(equation)
         except EstimationError as error:
+            if blip.periods is not None:
+                raise
             blame_levels(sample, blip.layout, equation)
             raise EstimationError(" ".join([str(error), *unlearned(nuisances, equation)])) from None
+        if again := {role: new for role, each in nuisances.items() if (new := each.relearned(root))}:
+            return Steps.solution(self, sample, blip, scale, estimator, {**nuisances, **again})
         self.bar.tick()
-        return Solution(root, {role: each.at_root(root) for role, each in nuisances.items()}, estimator)
+        kind = TrendSolution if estimator.trends else Solution
+        return kind(root, {role: each.at_root(root) for role, each in nuisances.items()}, estimator)
 
 
-def solved_for(state: FitState, sample: Sample) -> Solution:
-    """The same equation for a sample that differs only in its outcomes. Nuisances that read none are kept."""
-    nuisances = dict(state.nuisances)
-    nuisances |= {role: n.learn(evolve(n.task, sample=sample)) for role, n in nuisances.items() if n.reads_outcomes}
-    return Steps().solution(sample, state.blip, state.root.equation.scale, state.options.method, nuisances)
+def solved_for_buying(state: FitState) -> Solution:
+    """The same equation for whether each outcome is above 0. Nuisances that read no outcome are kept."""
+    sample = state.sample.with_outcomes(state.sample.shards.view(lambda shard: 1.0 * (shard.outcomes > 0)))
+    blip = evolve(state.blip, parts=state.blip.parts.map(lambda part: evolve(part, outcomes=1.0 * (part.outcomes > 0))))
+    nuisances = {
+        role: each.learn(_given(evolve(each.task, sample=sample), blip, state.options)) if each.reads_outcomes else each
+        for role, each in state.nuisances.items()
+    }
+    return Steps().solution(sample, blip, state.root.equation.scale, state.options.method, nuisances)
+
+
+def _checked_roles(question: Question, sample: Sample, options: Options) -> list[str]:
+    if options.method.trends:
+        check_question(question, sample, options)
+    roles = nuisances_needed(sample, options, question.learners)
+    check_outcomes(sample, question.scale)
+    return roles
+
+
+def _needs(question: Question, sample: Sample, options: Options, roles: list[str]) -> Needs | None:
+    """None for an effect per visit."""
+    if not sample.bound.spec.estimand.per_period:
+        return None
+    learner, outcome = question.learners["outcome"], "outcome" in roles
+    table = outcome and not takes_runs(learner, options.folds_for(learner))
+    return Needs("treat" in roles, outcome, table, single=False, trends=options.method.trends)
+
+
+def _cluster_names(sample: Sample, options: Options) -> tuple[str, ...]:
+    return options.cluster_names or ("region" if sample.bound.regional else "subject",) * options.method.trends
+
+
+def _given(task: NuisanceTask, blip: Blip, options: Options) -> NuisanceTask:
+    """With what only its own nuisance needs."""
+    periods = (blip.periods, blip.parts) if blip.periods and task.role == "outcome" else None
+    return evolve(task, stabilize=options.stabilize and task.role == "visit", periods=periods)
+
+
+@contextmanager
+def _advising(sample: Sample, options: Options) -> Iterator[None]:
+    """A refusal of a rollout says what to use instead."""
+    try:
+        yield
+    except EstimationError as error:
+        if options.method.trends or not (advice := rollout_advice(sample)):
+            raise
+        raise EstimationError(f"{error} {advice}") from None

@@ -14,6 +14,7 @@ from mzic.engine.scales import Scale
 from mzic.errors import DataError, EstimationError, SpecError, counted, listing
 from mzic.estimation.options import Options
 from mzic.estimation.question import Question
+from mzic.estimation.rollouts import check_whole_units
 from mzic.formula.factors import Factor
 from mzic.formula.layout import Layout
 from mzic.nuisances import NUISANCES
@@ -28,6 +29,7 @@ from mzic.shards import Pool
 def pool_for(question: Question, data: Data, options: Options) -> Pool | None:
     """Where the passes run. None if a learner needs all the data in one piece."""
     used = (role for role in (*options.method.needs, *options.method.optional) if role in question.learners)
+    used = (role for role in used if role != "visit" or not question.spec.estimand.per_period)
     whole = [f"{question.learners[role].name} (for {role})" for role in used if not question.learners[role].sharded]
     if whole and data.remote is not None:
         raise SpecError(
@@ -41,7 +43,9 @@ def nuisances_needed(sample: Sample, options: Options, learners: Mapping[str, Le
     """Those that this estimator will use. Where every subject-period is a visit, nobody needs a weight."""
     formulas, method = sample.bound.spec.formulas, options.method
     roles = [role for role in NUISANCES if role in method.needs or (role in method.optional and role in formulas)]
-    roles = [role for role in roles if role != "visit" or not sample.always_visits]
+    roles = [
+        role for role in roles if role != "visit" or not (sample.always_visits or sample.bound.spec.estimand.per_period)
+    ]
     if missing := [role for role in (*roles, "effect") if role not in formulas]:
         examples = {"effect": "effect ~ cat", "visit": "visit ~ treat + ..."}
         raise SpecError(
@@ -53,6 +57,16 @@ def nuisances_needed(sample: Sample, options: Options, learners: Mapping[str, Le
             f"dose() cannot be combined with the outcome learner {learners['outcome'].name}: the equation needs "
             'the outcome model\'s derivative in the effect. Use "gam", or estimator="weighting".'
         )
+    if (
+        "outcome" in roles
+        and sample.bound.kind.continuous
+        and sample.bound.spec.estimand.per_period
+        and (options.folds or 1) > 1
+    ):
+        raise SpecError("dose() cannot be combined with folds= in an effect per period. Leave folds out.")
+    if options.stabilize and "visit" not in roles:
+        what = "an effect per period" if sample.bound.spec.estimand.per_period else "a fit without a visit model"
+        raise SpecError(f"stabilize=True cannot be combined with {what}, which has no visit weights. Leave it out.")
     return roles
 
 
@@ -81,11 +95,13 @@ def check_outcomes(sample: Sample, scale: Scale) -> None:
             )
 
 
-def check_clusters(clustering: Clustering, terms: Terms, options: Options) -> None:
+def check_clusters(sample: Sample, clustering: Clustering, terms: Terms, options: Options) -> None:
     """Raises if the clusters cannot give a variance."""
+    if options.method.trends:
+        check_whole_units(sample, clustering)
     clusters = min(clustering.ways, key=lambda way: way.count)
     has = f"cluster={clusters.name!r} gives {counted(clusters.count, 'cluster')}"
-    needed = max(terms.places[:, 0].size + 1, 3)
+    needed = 3 if options.method.trends else max(terms.places[:, 0].size + 1, 3)
     if clusters.count < needed:
         raise EstimationError(
             f"{has}, but the variance needs at least {needed}: more than each category has terms, and more "

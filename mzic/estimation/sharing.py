@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 
 from attrs import field, frozen
 
+from mzic.engine.estimators import Estimator
+from mzic.engine.scales import Scale
 from mzic.estimation.blip_design import Blip
 from mzic.estimation.pipeline import Steps
 from mzic.estimation.state import Solution
@@ -12,6 +14,7 @@ from mzic.formula.spec import Spec
 from mzic.nuisances.base import NuisanceFit, NuisanceTask
 from mzic.panel.data import Data
 from mzic.sample.clustering import Clustering
+from mzic.sample.periods import Needs
 from mzic.sample.sample import Sample
 from mzic.shards import Pool
 
@@ -29,15 +32,19 @@ class SharedSteps(Steps):
         pool = None if self.in_one_shard else pool
         return self._once((spec, data, pool), Steps.sample, spec, data, pool)
 
-    def blip_design(self, sample: Sample) -> Blip:
-        return self._once((sample.key, sample.bound.spec.formulas["effect"]), Steps.blip_design, sample)
+    def blip_design(self, sample: Sample, scale: Scale, needs: Needs | None) -> Blip:
+        formulas = sample.bound.spec.formulas
+        # Where runs are cut depends on the other formulas too.
+        key = sample.key, scale, needs, formulas["effect"] if needs is None else frozenset(formulas.values())
+        return self._once(key, Steps.blip_design, sample, scale, needs)
 
     def clustering(self, sample: Sample, names: tuple[str, ...]) -> Clustering:
         return self._once((sample.key, names), Steps.clustering, sample, names)
 
-    def nuisance(self, task: NuisanceTask) -> NuisanceFit:
-        key = task.sample.bound.spec.formulas[task.role], task.learner, task.scale, task.clusters, task.folds, task.seed
-        return self._once(key, Steps.nuisance, task)
+    def nuisance(self, task: NuisanceTask, estimator: Estimator) -> NuisanceFit:
+        formula, others = task.sample.bound.spec.formulas[task.role], (task.stabilize, task.periods)
+        key = formula, task.learner, task.scale, task.clusters, task.folds, task.seed, *others
+        return self._once(key, Steps.nuisance, task, estimator)
 
     def solution(self, *arguments: Any) -> Solution:
         *_, blip, scale, estimator, nuisances = arguments

@@ -10,7 +10,7 @@ from mzic.arrays import Floats
 from mzic.engine.clusters import Clusters
 from mzic.engine.equation import EquationAt
 from mzic.engine.estimators import Estimator
-from mzic.engine.variance import VARIANCES, Variance, two_way
+from mzic.engine.variance import VARIANCES, Variance, clipped
 from mzic.estimation.blip_design import Blip
 from mzic.estimation.options import Options
 from mzic.nuisances.base import NuisanceFit
@@ -37,13 +37,27 @@ class Solution:
         if (clusters, variance) in self._influences:
             return self._influences[clusters, variance]
         used, size = clusters.without_gaps() if variance.ordered else clusters, len(self.root.psi)
-        learners = (self.nuisances[role].task.learner for role in self.estimator.rests_on)
-        if variance in VARIANCES.values() and not all(variance.corrected and each.scored for each in learners):
+        if variance in VARIANCES.values() and not self.has_errors(variance):
             return used.listed.view(lambda members: np.full((len(members), size), np.nan))
-        found = self.root.by_cluster(used, self.scores(used, corrected=variance.corrected)).view(variance.influence)
+        found = self.moved(used, variance)
         if not used.many:
             found = self._influences[clusters, variance] = found.kept()
         return found
+
+    def has_errors(self, variance: Variance) -> bool:
+        return all(variance.corrected and self.nuisances[role].scored for role in self.estimator.rests_on)
+
+    def moved(self, clusters: Clusters, variance: Variance) -> Sharded[Floats]:
+        return self.root.by_cluster(clusters, self.scores(clusters, corrected=variance.corrected)).view(
+            variance.influence
+        )
+
+    def term_df(self, clusters: Clusters, variance: Variance) -> Floats | None:
+        """Each term's degrees of freedom, if they are not the variance method's."""
+        return None
+
+    def describe(self, clusters: Clusters, variance: Variance, count: int) -> str:
+        return variance.describe(count)
 
     def scores(self, clusters: Clusters, *, corrected: bool) -> Sharded[Floats]:
         """U_g. This is where the uncertainty of each nuisance enters the variance."""
@@ -56,7 +70,7 @@ class Solution:
 
     @cached_property
     def _derivatives(self) -> dict[str, list[Floats]]:
-        return {role: each.derivatives(self.root) for role, each in self.nuisances.items() if each.task.learner.scored}
+        return {role: each.derivatives(self.root) for role, each in self.nuisances.items() if each.scored}
 
 
 @frozen(eq=False)
@@ -86,7 +100,12 @@ class FitState:
 
 
 def covariance(influence: Influence, clustering: Clustering, variance: Variance) -> Floats:
-    first, *others = (influence(way, variance).sum(variance.covariance) for way in clustering.ways)
-    if clustering.both is None:
-        return first
-    return two_way(first, others[0], influence(clustering.both, variance).sum(variance.covariance))
+    first, *others = (
+        sign * influence(each, variance).sum(variance.covariance) for sign, each in terms_of(clustering, variance)
+    )
+    return clipped(sum(others, first)) if others else first
+
+
+def terms_of(clustering: Clustering, variance: Variance) -> tuple[tuple[int, Clusters], ...]:
+    """A window over nearby periods takes in the rows that share an outcome, so it needs no second way."""
+    return clustering.terms[: 1 if variance.ordered else None]

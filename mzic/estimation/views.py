@@ -12,7 +12,7 @@ from mzic.backends.known import Known
 from mzic.engine.clusters import Clusters
 from mzic.engine.variance import Variance
 from mzic.errors import SpecError, listing
-from mzic.estimation.pipeline import solved_for
+from mzic.estimation.pipeline import solved_for_buying
 from mzic.estimation.state import FitState, Influence, Solution
 from mzic.results.estimates import Addend, Estimates, Quantity
 from mzic.shards import Sharded
@@ -27,9 +27,7 @@ def margins(estimates: Estimates, state: FitState) -> tuple[Estimates, Influence
         )
     if "outcome" in state.nuisances and isinstance(state.nuisances["outcome"].task.learner, Known):
         raise SpecError("margins() cannot be combined with Known outcome values: it must learn the chance of buying.")
-    buying = solved_for(
-        state, state.sample.with_outcomes(state.sample.shards.view(lambda shard: 1.0 * (shard.outcomes > 0)))
-    )
+    buying = solved_for_buying(state)
     size = len(estimates.names)
     own, whole = (each.influence(state.clusters, state.options.variance) for each in (buying, state.solution))
     psi = np.r_[buying.root.psi, estimates.psi - buying.root.psi]
@@ -43,9 +41,9 @@ def margins(estimates: Estimates, state: FitState) -> tuple[Estimates, Influence
     influence = partial(_margins_influence, buying, state.solution, exact)
     quantities = []
     for quantity in estimates.quantities:
-        first = quantity.addends[0]
-        second = evolve(first, places=first.places + size)
-        for part, addends in {"total": (first, second), "buying": (first,), "amount": (second,)}.items():
+        first = quantity.addends
+        second = tuple(evolve(each, places=each.places + size) for each in first)
+        for part, addends in {"total": (*first, *second), "buying": first, "amount": second}.items():
             quantities.append(Quantity({**quantity.keys, "part": part}, quantity.exposure, addends))
     note = (
         "The amount is a description, not an effect on a fixed group: the treatment may change who buys, and so "
@@ -59,6 +57,7 @@ def margins(estimates: Estimates, state: FitState) -> tuple[Estimates, Influence
         psi=psi,
         covariance=state.covariance(influence),
         constant=None,
+        term_df=None if estimates.term_df is None else np.tile(estimates.term_df, 2),
         quantities=tuple(quantities),
         view="margins",
         notes=tuple(dict.fromkeys((*estimates.notes, *found, note))),
@@ -68,6 +67,8 @@ def margins(estimates: Estimates, state: FitState) -> tuple[Estimates, Influence
 
 def per_period(estimates: Estimates, state: FitState) -> tuple[Estimates, Influence]:
     """The log ratio per subject-period is x'psi + (v(L, a) - v(L, reference))'gamma."""
+    if estimates.per_period:
+        raise SpecError("per_period() cannot be combined with a fit that is per period already. Use the fit itself.")
     _refuse_unless_plain_ratio(estimates, "per_period()")
     cox = _visit_model(state)
     sample, treated = state.sample, cox.calendar.treated
@@ -87,7 +88,8 @@ def per_period(estimates: Estimates, state: FitState) -> tuple[Estimates, Influe
     influence = partial(_period_influence, state, np.eye(cox.free.sum())[:, treated[cox.free]])
     note = (
         "The effect per period assumes that `visit ~` is right and causal too: it must hold every common cause of "
-        "treatment and visits. Double robustness does not protect the part due to visits."
+        "treatment and visits. Double robustness does not protect the part due to visits. For a doubly robust effect "
+        'per period, write `effect(per="period") ~ ...` in the spec.'
     )
     view = evolve(
         estimates,
@@ -121,7 +123,7 @@ def _period_influence(state: FitState, picked: Floats, clusters: Clusters, varia
 def _refuse_unless_plain_ratio(estimates: Estimates, view: str) -> None:
     if not estimates.scale.logarithmic:
         raise SpecError(f'{view} cannot be combined with scale="difference": only a ratio splits into factors.')
-    if estimates.view != "per visit":
+    if estimates.is_view:
         raise SpecError(f"{view} cannot be combined with the {estimates.view} view. Call it on the fit itself.")
 
 
@@ -143,8 +145,7 @@ def _visit_model(state: FitState) -> CoxFit:
         raise SpecError(f"{refusal} a `visit ~` that has no estimable term in treat. Add treat to it.")
     # A visit model that is shared between fits has the variables of the first.
     bound = state.nuisances["visit"].task.sample.bound
-    variables = [(f.name, v) for f in layout.factors for v in f.variables]
-    if indirect := [name for name, v in variables if bound.involves_treat(v) and bound.treat not in v.parts]:
+    if indirect := bound.bypassing_treat(layout):
         raise SpecError(f"{refusal} {listing(indirect)} in `visit ~`, which bypasses treat. Write it with treat.")
     in_treat = (f for f in layout.factors if any(map(bound.involves_treat, f.variables)))
     curved = [f.name for f in in_treat if f.knots or f.basis or f.variables != (bound.treat,)]

@@ -16,12 +16,11 @@ from mzic.formula.rank import full_rank
 from mzic.formula.spec import Statement
 from mzic.formula.syntax import Node, is_word
 from mzic.formula.variables import Variable
-from mzic.matrices import Matrix, SplitMatrix
+from mzic.matrices import MANY_LEVELS, Matrix, SplitMatrix
 
 MAX_COLUMNS = 5_000
 MAX_OWN_COLUMNS = 1_000
 """These are held for every visit, and the calendar's only for every cell."""
-MANY_LEVELS = 40
 
 Reader = Callable[[Variable, str], Floats]
 """Gives a variable's checked values at some rows, as one column. The text names it in errors."""

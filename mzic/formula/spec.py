@@ -8,6 +8,7 @@ from graphlib import CycleError, TopologicalSorter
 from attrs import field, frozen
 
 from mzic.errors import SpecError, suggestion
+from mzic.formula.estimand import Estimand, estimand_of
 from mzic.formula.parser import Parser, name_of
 from mzic.formula.syntax import SMOOTHS, TREATMENTS, Call, Name, Node, is_word
 from mzic.formula.terms import Term, check_term_only, expand
@@ -28,6 +29,8 @@ class Statement:
     body: Node
     source: str = field(eq=False)
     terms: tuple[Term, ...] = field(eq=False, default=())
+    """A definition has none."""
+    estimand: Estimand = field(factory=Estimand)
 
 
 @frozen
@@ -39,6 +42,8 @@ class Spec:
 
     def __attrs_post_init__(self) -> None:
         _check_definitions(self.definitions)
+        if self.lags is not None and (clash := self.definitions.get("delay")):
+            raise clash.head.span.error("with lags, delay is a word of the language. Give the definition another name.")
 
     def __hash__(self) -> int:
         return hash((frozenset(self.definitions.values()), frozenset(self.formulas.values())))
@@ -47,6 +52,14 @@ class Spec:
         formulas = [self.formulas[role] for role in ROLES if role in self.formulas]
         groups = ("\n".join(each.source for each in group) for group in (self.definitions.values(), formulas))
         return "\n\n".join(filter(None, groups))
+
+    @property
+    def estimand(self) -> Estimand:
+        return self.formulas["effect"].estimand if "effect" in self.formulas else Estimand()
+
+    @property
+    def lags(self) -> int | None:
+        return self.estimand.lags
 
     @property
     def unused(self) -> list[str]:
@@ -83,16 +96,20 @@ def parse(*texts: str) -> Spec:
     formulas: dict[str, Statement] = {}
     for tokens in statements("\n".join(texts)):
         statement = _statement(tokens)
-        group = formulas if tokens[1].text == "~" else definitions
+        group, sign = (formulas, "~") if statement.terms else (definitions, "=")
         if earlier := group.get(statement.head.name):
             raise statement.head.span.error(
-                f"`{statement.head.name} {tokens[1].text}` is already on line {earlier.head.span.number}. Keep one."
+                f"`{statement.head.name} {sign}` is already on line {earlier.head.span.number}. Keep one."
             )
         group[statement.head.name] = statement
     return Spec(definitions, formulas)
 
 
-def _statement(tokens: list[Token]) -> Statement:
+def _statement(whole: list[Token]) -> Statement:
+    tokens, estimand, texts = whole, Estimand(), [token.text for token in whole]
+    if texts[:2] == ["effect", "("]:
+        end = texts.index(")") + 1
+        tokens, estimand = whole[:1] + whole[end:], estimand_of(whole[2:end])
     if len(tokens) < 2 or tokens[0].kind not in ("name", "quoted") or tokens[1].text not in ("=", "~"):
         raise tokens[0].span.error("expected `name = expression` or a formula such as `effect ~ cat`.")
     head, formula = name_of(tokens[0]), tokens[1].text == "~"
@@ -108,7 +125,7 @@ def _statement(tokens: list[Token]) -> Statement:
         raise body.span.error("the formula has no term left. For a constant alone, write 1.")
     for part in [factor for term in terms for factor in term] if formula else [body]:
         _check_places(part, head.name, formula)
-    return Statement(head, body, _source(tokens), terms)
+    return Statement(head, body, _source(whole), terms, estimand)
 
 
 def _check_places(part: Node, head: str, formula: bool) -> None:

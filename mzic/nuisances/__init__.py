@@ -1,9 +1,25 @@
 """The nuisances of the estimating equation. Each makes its learner's task, enters the equation, and corrects it."""
 
-from mzic.nuisances.base import NuisanceFit
+from mzic.backends.gam import Gam
+from mzic.backends.protocol import Learner
+from mzic.engine.estimators import Estimator
+from mzic.nuisances.base import NuisanceFit, NuisanceTask
 from mzic.nuisances.intensity import Intensity
 from mzic.nuisances.outcome import OutcomeModel
+from mzic.nuisances.period_outcome import OverRows, OverRuns
 from mzic.nuisances.propensity import Propensity
+from mzic.nuisances.trends import TwoWayOutcome
 
 NUISANCES: dict[str, type[NuisanceFit]] = {each.role: each for each in (Propensity, Intensity, OutcomeModel)}
 """By the name of their formula, in the order in which they are fitted."""
+
+
+def kind_of(task: NuisanceTask, estimator: Estimator) -> type[NuisanceFit]:
+    """For an effect per period, the outcome model is another."""
+    if task.periods is None:
+        return NUISANCES[task.role]
+    return TwoWayOutcome if estimator.trends else OverRuns if takes_runs(task.learner, task.folds) else OverRows
+
+
+def takes_runs(learner: Learner, folds: int) -> bool:
+    return isinstance(learner, Gam) and folds == 1

@@ -1,6 +1,6 @@
 """What all nuisances share: their task, and how having estimated them enters the variance."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -9,17 +9,19 @@ import numpy as np
 import pandas as pd
 from attrs import evolve, frozen
 
-from mzic.arrays import Bools, Floats
+from mzic.arrays import Bools, Floats, Ints
 from mzic.backends.cross_fitting import CrossFitted
 from mzic.backends.protocol import AnyTask, Fitted, Learner
 from mzic.engine.clusters import Clusters, Members
 from mzic.engine.equation import Equation, EquationAt
+from mzic.engine.per_period import PerPeriod
 from mzic.engine.per_visit import PerVisitAt
 from mzic.engine.scales import Scale
 from mzic.errors import EstimationError, MzicError, SpecError
 from mzic.formula.layout import Layout
 from mzic.nuisances.folds import deal_folds
 from mzic.sample.inputs import Inputs, conditioned_at, inputs_at, layout_at
+from mzic.sample.periods import PeriodSample
 from mzic.sample.row_set import RowSet
 from mzic.sample.sample import Sample
 from mzic.shards import Sharded
@@ -38,6 +40,9 @@ class NuisanceTask:
     clusters: Clusters
     folds: int
     seed: int
+    stabilize: bool = False
+    periods: tuple[PeriodSample, Sharded[PerPeriod]] | None = None
+    """For an effect per period: the runs, and the equation's parts on them."""
 
     def inputs(self, where: RowSet, train: Sharded[Bools] | None = None, category: int = 0) -> Sharded[Inputs]:
         """The formula at these rows, with its knots placed on those that it will `train` on."""
@@ -99,6 +104,15 @@ class NuisanceFit:
         """The equation with this nuisance in its place."""
         raise NotImplementedError
 
+    @property
+    def scored(self) -> bool:
+        """Whether the variance can allow for its having been estimated."""
+        return self.task.learner.scored
+
+    def relearned(self, root: EquationAt) -> Self | None:
+        """Fitted again at this estimate, if it depends on psi and cannot follow it within the equation."""
+        return None
+
     def at_root(self, root: EquationAt) -> Self:
         """The nuisance as it is at the estimate, if it moves with psi."""
         return self
@@ -144,8 +158,13 @@ class NuisanceFit:
 
 def over_summands(part: PerVisitAt, category: int | None, derivative: Callable[..., Floats], *given: Any) -> Floats:
     """A shard's D, from a function that gives each summand's in the summand's own terms."""
-    found = [(summand.places, derivative(summand, *given)) for summand in part.summands(category)]
-    total = np.zeros((len(found[0][1]), len(part.psi)))
+    return in_terms(len(part.psi), ((each.places, derivative(each, *given)) for each in part.summands(category)))
+
+
+def in_terms(size: int, parts: Iterable[tuple[Ints, Floats]]) -> Floats:
+    """The sum of some matrices, each given with the places in psi of its columns."""
+    found = list(parts)
+    total = np.zeros((len(found[0][1]), size))
     for places, each in found:
         total[:, places] += each
     return total

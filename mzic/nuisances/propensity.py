@@ -4,18 +4,21 @@ from collections.abc import Callable
 from typing import Self
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 
-from mzic.arrays import Bools, Floats, summed, summing
+from mzic.arrays import Bools, Floats
 from mzic.backends.protocol import Fitted, Task
 from mzic.engine.clusters import Clusters, Members
 from mzic.engine.equation import Equation, EquationAt
-from mzic.engine.per_visit import PerVisit, Summand
+from mzic.engine.per_period import PerPeriodAt
+from mzic.engine.per_visit import PerVisitAt
 from mzic.errors import EstimationError
-from mzic.nuisances.base import NuisanceFit, NuisanceTask, over_summands
+from mzic.nuisances.base import NuisanceFit, NuisanceTask, in_terms
 from mzic.sample.inputs import Inputs
-from mzic.sample.shard import Assignments, Shard
+from mzic.sample.shard import Assignments
 from mzic.shards import Sharded
+
+PartAt = PerVisitAt | PerPeriodAt
 
 
 @frozen(eq=False)
@@ -50,10 +53,10 @@ class Propensity(NuisanceFit):
 
     def enter(self, equation: Equation) -> Equation:
         mean = self.task.sample.treatment.exposure
-        return equation.changed(lambda part, pi: evolve(part, residual=part.exposure - mean(pi)), self.predictions)
+        return equation.changed(lambda part, pi: part.given(mean(pi.T)), self.expected)
 
     def derivatives(self, root: EquationAt) -> list[Floats]:
-        return [root.parts.sum(over_summands, None, _derivative, *self.fits[0], self.task.sample.shards)]
+        return [root.parts.sum(_derivative, *self.fits[0])]
 
     def held_out_loss(self, root: EquationAt) -> float:
         treatment = self.task.sample.treatment
@@ -69,28 +72,32 @@ class Propensity(NuisanceFit):
         return values if values.shape[1] > 1 else values[:, 0]
 
 
-def _derivative(summand: Summand, fit: Fitted[Task], own: Task, shard: Shard) -> Floats:
-    """U has A - pi, so its derivative in pi is -w x (H - h), added up over the visits of each assignment."""
-    rows = len(own.response)
-    by_assignment = summed(summing(shard.assignment, rows, summand.weight * summand.error), summand.columns)
-    return -fit.derivative(own, summand.exposure, by_assignment, np.ones(rows))
+def _derivative(part: PartAt, fit: Fitted[Task], own: Task) -> Floats:
+    """U has A - pi, so its derivative in pi is -w x (H - h), added up over the rows of each assignment."""
+    ones = np.ones(len(own.response))
+    return in_terms(
+        len(part.psi),
+        ((places, -fit.derivative(own, e, sums, ones)) for e, places, sums in part.by_assignment(len(ones))),
+    )
 
 
 def pooled(equation: Equation) -> Equation:
-    """The equation with the naive propensity, which is the mean exposure over all visits."""
-    total, weight = equation.parts.sum(lambda part: (part.exposure @ part.weights, part.weights.sum()))
-    return equation.changed(lambda part: evolve(part, residual=part.exposure - total[:, None] / weight))
+    """The equation with the naive propensity, which is the mean exposure over all its rows."""
+    total, weight = equation.parts.sum(lambda part: part.residual_sums())
+    return equation.changed(lambda part: part.given(total[:, None] / weight))
 
 
 def correction_for_pooling(clusters: Clusters, root: EquationAt) -> Sharded[Floats]:
     """As `NuisanceFit.correction`, for that mean."""
 
-    def of_mean(each: Summand, exposures: int) -> Floats:
-        return -np.outer(np.arange(exposures) == each.exposure, (each.weight * each.error) @ each.columns)
+    def of_mean(part: PartAt) -> Floats:
+        marks, count = np.eye(len(part.moments.exposure)), part.moments.assignments
+        return in_terms(
+            len(part.psi), ((places, -np.outer(marks[e], x.sum(axis=0))) for e, places, x in part.by_assignment(count))
+        )
 
-    def moved(part: PerVisit, members: Members) -> Floats:
-        return np.asarray(summing(members.of(part.visits), len(members), part.weights) @ part.residual.T @ derivative)
-
-    parts, exposures = root.equation.parts, len(root.equation.terms.places)
-    derivative = root.parts.sum(over_summands, None, of_mean, exposures) / parts.sum(lambda part: part.weights.sum())
-    return clusters.total(parts.view(moved, clusters.members))
+    parts = root.equation.parts
+    derivative = root.parts.sum(of_mean) / parts.sum(lambda part: part.residual_sums()[1])
+    return clusters.total(
+        parts.view(lambda part, members: part.residual_sums(members)[0] @ derivative, clusters.members)
+    )

@@ -50,7 +50,7 @@ def reading(estimates: Estimates, level: float = 0.95) -> Passages:
     table, count = table.droplevel(keys) if keys else table, len(estimates.categories)
     for number, quantity in enumerate(estimates.quantities):
         key, rows = quantity.keys, table[number * count : (number + 1) * count]
-        yield f"{_PARTS[key.get('part', '')]}{estimates.kind.under.format(**key)}:"
+        yield f"{_PARTS[str(key.get('part', ''))]}{estimates.kind.under.format(**key)}:"
         rows = rows[:1].set_axis(["All categories"]) if key.get("part") == "visits" else rows
         yield _findings(rows, estimates.scale.logarithmic)
     if (~table["clear"] & table["p_value"].notna()).any():

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from itertools import combinations
 
 import pandas as pd
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from mzic.page import Page
 from mzic.results.effects import modifiers, range_of
@@ -65,6 +65,10 @@ class Digest:
     diagnostics: Diagnostics
     nuisances: Mapping[str, pd.DataFrame | None]
     """Each one's coefficients, if it has any."""
+    totals: Mapping[str, pd.DataFrame] = field(factory=dict)
+    """What `impact` is made from: overall under "", and under "time" and "region"."""
+    placebo: pd.DataFrame | None = None
+    """What `placebo` is made from, for its default periods."""
 
     @classmethod
     def of(
@@ -82,8 +86,8 @@ def _saved_means(estimates: Estimates) -> SavedMeans:
         for number, block in enumerate(estimates.layouts[addend.formula].blocks):
             count = len(block.factors)
             for free in (each for size in range(count) for each in combinations(range(count), size + 1)):
-                key = MeanKey(exposure, addend.formula, number, free, addend.given.get("treat"))
                 unsettled = evolve(block, factors=tuple(block.factors[j] for j in free))
+                key = MeanKey.of(exposure, addend.formula, number, free, unsettled, addend.given)
                 means[key] = estimates.means.mean(key, unsettled, addend.given)
     spans = {name: estimates.means.span(name, variable) for name, variable in modifiers(estimates).items()}
     return SavedMeans(means, {name: range_of(estimates, name) for name in spans}, spans)

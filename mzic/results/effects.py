@@ -31,7 +31,7 @@ def effects_table(
         index, weights = contrasts(estimates, {} if at is None else at, [by] if isinstance(by, str) else list(by or ()))
     scale, values, half = estimates.scale, weights @ estimates.psi, weights @ estimates.covariance
     covariance = half @ weights.T if adjust == "max-t" else np.einsum("ij,ij->i", half, weights)
-    table = tables.tidy(index, values, covariance, estimates.df, level, scale.logarithmic, adjust)
+    table = tables.tidy(index, values, covariance, estimates.df_of(weights), level, scale.logarithmic, adjust)
     table = table[["estimate", "conf_low", "conf_high", "p_value", "std_error"]].rename(
         columns={"estimate": scale.name}
     )
@@ -44,7 +44,7 @@ def contrasts(estimates: Estimates, at: Mapping[str, Any], by: list[str]) -> tup
     """The rows of the table, and each one's weights on the coefficients."""
     if not isinstance(at, Mapping):
         raise SpecError('at= maps modifiers to values, as in at={"hday": 1} or at={"age": [30, 50]}.')
-    known = modifiers(estimates)
+    known, (at, quantities) = modifiers(estimates), _at_delays(estimates, at)
     listed = {name: value for name, value in at.items() if np.ndim(value) or isinstance(value, range)}
     spelled = {name: find(str(name), known) or "" for name in at}
     for name in at:
@@ -63,7 +63,7 @@ def contrasts(estimates: Estimates, at: Mapping[str, Any], by: list[str]) -> tup
     for (group, means, exposures), values in product(groups, product(*listed.values())):
         varied = dict(zip(listed, values, strict=True))
         given = {spelled[n]: _coded(n, known[spelled[n]], value) for n, value in {**at, **varied}.items()}
-        for quantity in (each for each in estimates.quantities if each.exposure in exposures):
+        for quantity in (each for each in quantities if each.exposure in exposures):
             rows.append(_weights(estimates, quantity, means, given))
             # A user's column may be called what one of the table's own keys is.
             theirs = {f"`{k}`" if k in (*quantity.keys, "category") else k: v for k, v in (group | varied).items()}
@@ -75,6 +75,21 @@ def contrasts(estimates: Estimates, at: Mapping[str, Any], by: list[str]) -> tup
             warnings.warn(message, MzicWarning, stacklevel=4)
     frame = pd.DataFrame(keys)
     return frame.set_index(list(frame.columns)).index, np.vstack(rows)
+
+
+def _at_delays(estimates: Estimates, at: Mapping[str, Any]) -> tuple[Mapping[str, Any], Sequence[Quantity]]:
+    """`at` without the delay, and the quantities at that delay or those."""
+    if estimates.lags is None or "delay" not in at:
+        return at, estimates.quantities
+    several, found = np.ndim(at["delay"]) or isinstance(at["delay"], range), []
+    for value in at["delay"] if several else [at["delay"]]:
+        delay = next((j for j in (*range(estimates.lags + 1), "sum") if value in (j, str(j))), None)
+        if delay is None:
+            raise SpecError(f'at= cannot set delay to {value!r}. It runs from 0 to {estimates.lags}, or is "sum".')
+        found += [each for each in estimates.quantities if each.keys["delay"] == delay]
+    if not several:
+        found = [evolve(each, keys={k: v for k, v in each.keys.items() if k != "delay"}) for each in found]
+    return {name: value for name, value in at.items() if name != "delay"}, found
 
 
 def levels_of(estimates: Estimates, name: str) -> int:
@@ -91,7 +106,11 @@ def modifiers(estimates: Estimates) -> dict[str, Variable]:
     """What `at` can set: the names in the formulas' terms, and those that they are defined from."""
     variables = (v for layout in estimates.layouts.values() for factor in layout.factors for v in factor.variables)
     parts = [part for v in variables for part in v.parts if isinstance(part, Named) and any(part.leaves)]
-    return {part.name: part for part in reversed(parts) if part.name != "treat"}
+    return {
+        part.name: part
+        for part in reversed(parts)
+        if part.name not in ("treat", *["delay"] * (estimates.lags is not None))
+    }
 
 
 def _coded(name: str, variable: Variable, value: object) -> float:
@@ -131,7 +150,7 @@ def _weights(estimates: Estimates, quantity: Quantity, means: Means, at: Mapping
             mean = np.ones((1, 1))
             if free:
                 unsettled = evolve(block, factors=tuple(block.factors[j] for j in free))
-                key = MeanKey(quantity.exposure, addend.formula, number, free, addend.given.get("treat"))
+                key = MeanKey.of(quantity.exposure, addend.formula, number, free, unsettled, addend.given)
                 mean = means.mean(key, unsettled, given)
             shape = [factor.width if j in free else 1 for j, factor in enumerate(block.factors)]
             mean = mean.reshape(len(mean), *shape)

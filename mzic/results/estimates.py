@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 from attrs import field, frozen
 
@@ -12,7 +13,7 @@ from mzic.engine.treatments import KINDS, Treatment
 from mzic.errors import SpecError
 from mzic.formula.layout import Layout, restoring
 from mzic.results.means import Means
-from mzic.results.tables import tidy
+from mzic.results.tables import combined_df, tidy
 
 
 @frozen(eq=False)
@@ -30,8 +31,8 @@ class Addend:
 class Quantity:
     """Something that `effects` reports for each category, averaged over the visits that have one exposure."""
 
-    keys: Mapping[str, str]
-    """Its "level" of treatment and its "part", where there are several."""
+    keys: Mapping[str, str | int]
+    """Its "level" of treatment, its "delay" and its "part", where there are several."""
     exposure: int
     addends: tuple[Addend, ...]
 
@@ -54,15 +55,35 @@ class Estimates:
     quantities: tuple[Quantity, ...]
     means: Means
     view: str
-    """"per visit", "margins" or "per period"."""
+    """"per visit" or "per subject-period" for a fit itself; "margins" or "per period" for a view of one."""
 
     spec: str
     settings: Mapping[str, str]
-    """scale, treatment, reference, estimator, cluster, vcov, variance (in words), seed and weights."""
+    """scale, treatment, reference, estimator, cluster, vcov, variance (in words), seed and weights; and, where they
+    apply, per, lags, stabilize and confounding."""
     learners: Mapping[str, str]
     counts: Mapping[str, int]
     versions: Mapping[str, str]
     notes: tuple[str, ...]
+    term_df: Floats | None = None
+    """Each coefficient's degrees of freedom, if they differ. `df` is then the least."""
+
+    @property
+    def is_view(self) -> bool:
+        return self.view in ("margins", "per period")
+
+    @property
+    def per_period(self) -> bool:
+        """Whether the equation that was solved is per subject-period."""
+        return "per" in self.settings
+
+    @property
+    def lags(self) -> int | None:
+        return int(self.settings["lags"]) if "lags" in self.settings else None
+
+    def df_of(self, weights: Floats) -> Floats | float:
+        """Of linear combinations of psi, one to a row."""
+        return self.df if self.term_df is None else combined_df(weights, self.covariance, self.term_df)
 
     @property
     def scale(self) -> Scale:
@@ -81,7 +102,8 @@ class Estimates:
         if exponentiate and not self.scale.logarithmic:
             raise SpecError('exponentiate=True cannot be combined with scale="difference": those are no logarithms.')
         terms = pd.Index(self.names, name="term")
-        return tidy(terms, *self.as_written, self.df, level, exponentiate, adjust)
+        df = self.df_of(np.eye(len(terms)) if self.restore is None else self.restore)
+        return tidy(terms, *self.as_written, df, level, exponentiate, adjust)
 
     @cached_property
     def restore(self) -> Floats | None:

@@ -32,12 +32,13 @@ def wald_test(estimates: Estimates, hypotheses: Sequence[str]) -> pd.Series:
     count = len(weights)
     if np.isnan(covariance).any():
         raise EstimationError("this fit has no standard errors, so it has no tests. See its notes.")
-    df = estimates.df - count + 1
+    single = float(np.min(estimates.df_of(weights)))
+    df = single - count + 1
     if count >= estimates.counts["clusters"] or df <= 0 or not independent(covariance, tolerance=1e-9).all():
         raise EstimationError(f"the clusters are too few to test {count} constraints at once. Test fewer.")
     wald = float(gaps @ solve_scaled(covariance, gaps))
     # Hotelling's scaling: a covariance from few clusters inflates a joint statistic far more than a single one.
-    statistic = wald / count * (df / estimates.df if np.isfinite(df) else 1)
+    statistic = wald / count * (df / single if np.isfinite(df) else 1)
     p_value = special.fdtrc(count, df, statistic) if np.isfinite(df) else special.chdtrc(count, wald)
     result = {
         "estimate": gaps[0] if count == 1 else np.nan,

@@ -21,6 +21,15 @@ class MeanKey:
     factors: tuple[int, ...]
     treat: float | None
     """The value that treat is set to, in the visit formula."""
+    delay: float | None = None
+    """The delay, if those factors read it."""
+
+    @classmethod
+    def of(
+        cls, exposure: int, formula: str, number: int, free: tuple[int, ...], block: Block, given: Mapping[str, float]
+    ) -> "MeanKey":
+        reads_delay = any("delay" in variable.names for factor in block.factors for variable in factor.variables)
+        return cls(exposure, formula, number, free, given.get("treat"), given.get("delay") if reads_delay else None)
 
 
 class Means(Protocol):
@@ -48,7 +57,8 @@ class SavedMeans:
     spans: Mapping[str, list[float]]
 
     def mean(self, key: MeanKey, block: Block, given: Mapping[str, float]) -> Floats:
-        partly_set = [f.name for f in block.factors if any(v.names & (given.keys() - {"treat"}) for v in f.variables)]
+        theirs = given.keys() - {"treat", *["delay"] * (key.delay is not None)}
+        partly_set = [f.name for f in block.factors if any(v.names & theirs for v in f.variables)]
         if partly_set:
             raise SpecError(
                 f"at= sets only some of the variables in {listing(partly_set)}, and averaging over the others needs "

@@ -44,7 +44,10 @@ def write_digest(digest: Digest, path: str | os.PathLike[str], inputs: Iterable[
         "estimates": estimates.psi,
         "covariance": estimates.covariance,
         "freedom": None if np.isinf(estimates.df) else estimates.df,
+        "term_df": estimates.term_df,
         "constant": estimates.constant,
+        "totals": {by: _table_out(table) for by, table in digest.totals.items()},
+        "placebo": None if digest.placebo is None else _table_out(digest.placebo),
         "variables": [_variable_out(each, variables) for each in variables],
         "layouts": {name: _layout_out(each, variables) for name, each in estimates.layouts.items()},
         "restore": {name: each.restore for name, each in estimates.layouts.items()},
@@ -94,7 +97,9 @@ def _fit_in(saved: _Json) -> Digest:
     fields: _Json = {name: saved[name] for name in _PLAIN} | {name: tuple(saved[name]) for name in _LISTS}
     means = {}
     for each in saved["averages"]:
-        key = MeanKey(each["exposure"], each["formula"], each["block"], tuple(each["factors"]), each["treat"])
+        key = MeanKey(
+            each["exposure"], each["formula"], each["block"], tuple(each["factors"]), each["treat"], each.get("delay")
+        )
         means[key] = np.array(each["mean"], dtype=float)
     estimates = Estimates(
         means=SavedMeans(means, saved["ranges"], saved.get("spans", {})),
@@ -102,13 +107,17 @@ def _fit_in(saved: _Json) -> Digest:
         psi=np.array(saved["estimates"], dtype=float),
         covariance=np.array(saved["covariance"], dtype=float),
         df=np.inf if saved["freedom"] is None else saved["freedom"],
+        term_df=None if saved.get("term_df") is None else np.array(saved["term_df"], dtype=float),
         constant=None if saved["constant"] is None else np.array(saved["constant"], dtype=float),
         layouts={name: _layout_in(each, variables, saved["restore"][name]) for name, each in saved["layouts"].items()},
         quantities=tuple(map(_quantity_in, saved["quantities"])),
     )
     tables = {name: _table_in(table) for name, table in saved["diagnostics"].items()}
     coefficients = {role: table and _table_in(table) for role, table in saved["nuisances"].items()}
-    return Digest(estimates, Diagnostics(tuple(saved["warnings"]), tables), coefficients)
+    totals, placebo = {by: _table_in(table) for by, table in saved.get("totals", {}).items()}, saved.get("placebo")
+    return Digest(
+        estimates, Diagnostics(tuple(saved["warnings"]), tables), coefficients, totals, placebo and _table_in(placebo)
+    )
 
 
 def _variable_out(variable: Variable, every: list[Variable]) -> _Json:
@@ -183,11 +192,14 @@ def _quantity_in(saved: _Json) -> Quantity:
 
 
 def _table_out(table: pd.DataFrame) -> _Json:
-    return {"title": table.index.name, "rows": table.index.tolist(), "columns": table.to_dict("list")}
+    dates = {name: column.astype(str) for name, column in table.items() if column.dtype.kind == "M"}
+    columns = table.assign(**dates).to_dict("list")
+    return {"title": table.index.name, "rows": table.index.tolist(), "columns": columns, "dates": list(dates)}
 
 
 def _table_in(saved: _Json) -> pd.DataFrame:
     columns = {name: [np.nan if each is None else each for each in values] for name, values in saved["columns"].items()}
+    columns |= {name: np.array(columns[name], dtype="datetime64[s]") for name in saved.get("dates", ())}
     return pd.DataFrame(columns, pd.Index(saved["rows"], name=saved["title"]))
 
 

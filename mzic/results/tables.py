@@ -16,14 +16,13 @@ def tidy(
     index: pd.Index,
     estimates: Floats,
     covariance: Floats,
-    df: float,
+    df: Floats | float,
     level: float = 0.95,
     exponentiate: bool = False,
     adjust: str | None = None,
 ) -> pd.DataFrame:
     """`covariance` may be the variances alone, unless `adjust` is "max-t"."""
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise SpecError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    check_level(level)
     if adjust is not None:
         choice("adjust", adjust, ("bonferroni", "holm", "max-t"))
     errors = np.sqrt(np.maximum(np.diag(covariance) if covariance.ndim == 2 else covariance, 0))
@@ -35,8 +34,8 @@ def tidy(
         order = np.argsort(p_values)
         adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * (tests - np.arange(len(order)))), 1)
     if adjust == "max-t" and tests > 1:
-        largest = _largest_statistics(covariance[np.ix_(errors > 0, errors > 0)], df)
-        reach = float(np.clip(np.quantile(largest, level), quantile(1 - level, df), reach))
+        largest = _largest_statistics(covariance[np.ix_(errors > 0, errors > 0)], float(np.min(df)))
+        reach = np.asarray(np.clip(np.quantile(largest, level), quantile(1 - level, df), reach))
         beyond = len(largest) - np.searchsorted(largest, np.abs(statistics))
         # Too far out for the draws to resolve, Bonferroni's bound stands.
         adjusted = np.where(beyond >= 100, np.clip(beyond / len(largest), p_values, adjusted), adjusted)
@@ -53,13 +52,24 @@ def tidy(
     return pd.DataFrame(columns, index=index)
 
 
-def quantile(alpha: float, df: float) -> float:
+def check_level(level: float) -> None:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise SpecError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def combined_df(weights: Floats, covariance: Floats, df: Floats) -> Floats:
+    """Of linear combinations: the terms' harmonic mean, by their parts in the variance. That errs on the low side."""
+    parts = weights**2 * np.diag(covariance) + 1e-300
+    return np.asarray(parts.sum(axis=1) / (parts / df).sum(axis=1))
+
+
+def quantile(alpha: float, df: Floats | float) -> Floats:
     """How many standard errors a two-sided interval reaches."""
-    return -float(special.ndtri(alpha / 2) if np.isinf(df) else special.stdtrit(df, alpha / 2))
+    return -np.asarray(special.ndtri(alpha / 2) if np.isinf(df).all() else special.stdtrit(df, alpha / 2))
 
 
-def _tail(statistics: Floats, df: float) -> Floats:
-    return np.asarray(special.ndtr(-statistics) if np.isinf(df) else special.stdtr(df, -statistics))
+def _tail(statistics: Floats, df: Floats | float) -> Floats:
+    return np.asarray(special.ndtr(-statistics) if np.isinf(df).all() else special.stdtr(df, -statistics))
 
 
 def _largest_statistics(covariance: Floats, df: float) -> Floats:

@@ -11,13 +11,13 @@ from mzic.engine.treatments import KINDS, Treatment
 from mzic.errors import DataError, SpecError
 from mzic.formula.binding import Binder
 from mzic.formula.factors import Factor, bind_factor
-from mzic.formula.layout import Block
+from mzic.formula.layout import Block, Layout
 from mzic.formula.spec import Spec, names_in, parse
 from mzic.formula.syntax import GAPS, HISTORY, NOWHERE, SMOOTHS, TREATMENTS, Call, Name, Node, is_word
 from mzic.formula.variables import Level, Named, Variable
 from mzic.panel.data import Data
-from mzic.sample.history import History, Regional, bind_history, earlier_columns, or_missing
-from mzic.sample.observed import Column, Key, Outcome, look_up
+from mzic.sample.history import History, Last, Regional, bind_history, earlier_columns, or_missing
+from mzic.sample.observed import Column, Delay, Key, Outcome, look_up
 from mzic.sample.shut import shut_cells
 from mzic.sample.timeline import Timeline
 from mzic.shards import Sharded
@@ -58,8 +58,8 @@ class BoundSpec:
             variable = self.binder.variable(_name(name))
         except SpecError as error:
             raise SpecError(f"{option}={name!r}: {_cause(error)}") from None
-        if variable.per_category or any(isinstance(leaf, Outcome) for leaf in variable.leaves):
-            raise SpecError(f"{option}={name!r} is an outcome, or differs by category. Name a covariate.")
+        if variable.per_category or any(isinstance(leaf, Outcome | Delay) for leaf in variable.leaves):
+            raise SpecError(f"{option}={name!r} is an outcome, or differs by category or delay. Name a covariate.")
         return variable
 
     def expression(self, text: str) -> Variable:
@@ -69,6 +69,27 @@ class BoundSpec:
     def involves_treat(self, variable: Variable) -> bool:
         """Whether it reads this period's treatment, or the one thing that the treatment is defined from."""
         return any(_identity(part) in self._giveaways for part in variable.parts)
+
+    def reads_delay(self, variable: Variable) -> bool:
+        return any(isinstance(leaf, Delay) for leaf in variable.leaves)
+
+    def at_delay(self, delay: int) -> dict[str, float]:
+        """What rows must be `given` to have this delay."""
+        return {} if self.spec.lags is None else {"delay": delay}
+
+    def delays_of(self, variable: Variable) -> list[dict[str, float]]:
+        """That for every delay, if it makes a difference to the variable."""
+        return [self.at_delay(j) for j in range((self.spec.lags or 0) + 1)] if self.reads_delay(variable) else [{}]
+
+    def bypassing_treat(self, layout: Layout) -> list[str]:
+        """The factors that would still give the treatment away if `treat` were set to another value."""
+
+        def bypasses(variable: Variable) -> bool:
+            return variable != self.treat and (
+                _identity(variable) in self._giveaways or any(map(bypasses, variable.operands))
+            )
+
+        return [factor.name for factor in layout.factors if any(map(bypasses, factor.variables))]
 
     def holds_treat(self, block: Block) -> bool:
         return any(self.involves_treat(variable) for factor in block.factors for variable in factor.variables)
@@ -120,7 +141,7 @@ class _PanelSource:
     _columns: dict[tuple[str, bool], Named] = field(factory=dict, init=False)
 
     def column(self, name: Name) -> Variable:
-        key = name.name, is_word(name, "y", "total", "zeros", "region", "time", "subject")
+        key = name.name, is_word(name, "y", "total", "zeros", "region", "time", "subject", "delay")
         if key not in self._columns:
             self._columns[key] = look_up(name, self.data, self.spec)
             for leaf in self._columns[key].leaves:
@@ -131,6 +152,9 @@ class _PanelSource:
 
     def history(self, call: Call, binder: Binder, within: str | None) -> Variable:
         variable = bind_history(call, binder, within)
+        read = (variable.of, variable.where) if isinstance(variable, Last) else (variable.of,)
+        if any(isinstance(leaf, Delay) for each in read for leaf in each.leaves):
+            raise call.span.error("delay has no history. For a column of that name, write `delay` in backticks.")
         if isinstance(variable, Regional) and not self.timelines.first(lambda each: each.data.whole):
             return evolve(variable, pooled=variable.by_cell(*self.timelines.sum(variable.sums)))
         return variable
@@ -186,12 +210,19 @@ def bind(spec: Spec, data: Data, timelines: Sharded[Timeline] | None = None) -> 
         }
         for role, formula in spec.formulas.items()
     }
+    if spec.lags is not None and (column := Name(NOWHERE, "delay", quoted=True)) in factors["effect"]:
+        factors["effect"][column] = evolve(factors["effect"][column], name=str(column))
     bound = BoundSpec(spec, binder, treat, kind, reference, factors, data, data.listed & ~shut)
     if definition is not None:
         _refuse(bound, "treat =", definition.body, "treat")
     for role, nodes in factors.items():
         for node in nodes:
             _refuse(bound, f"{role} ~", node, None)
+    if spec.lags and not any(map(bound.reads_delay, bound.variables("effect"))):
+        raise spec.formulas["effect"].body.span.error(
+            "with lags, `effect ~` must use delay, or every delay would have the same effect. Write cat*C(delay) for "
+            "an effect at each, or cat*s(delay) for a curve."
+        )
     return bound
 
 
@@ -217,6 +248,8 @@ def _objection(bound: BoundSpec, place: str, node: Node, within: str | None) -> 
             f"{node} uses this period's outcome, which is not known before treatment. "
             f"Put the outcome inside a history function, as in last({node}).{column}"
         )
+    if bound.reads_delay(variable) and place != "effect ~":
+        return f"{node} uses delay, which has a place only in `effect ~`. For a column of that name, write `delay`."
     if variable.per_category and place not in ("outcome ~", "effect ~"):
         return f"{node} uses y, so it differs by category and fits only `outcome ~` and `effect ~`. Try total."
     if place not in ("visit ~", "treat =") and bound.involves_treat(variable):

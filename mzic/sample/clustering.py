@@ -47,14 +47,18 @@ def crossing(sample: Sample, first: Clusters, second: Clusters) -> Crossing:
 
 @frozen(eq=False)
 class Clustering:
-    """The clusters of a fit: one way, or two ways and their intersections."""
+    """The clusters of a fit, in one way or two."""
 
     ways: tuple[Clusters, ...]
-    both: Clusters | None = None
+    terms: tuple[tuple[int, Clusters], ...]
+    """The covariance is the sum of those under these clusters, with these signs: V1 + V2 - V12 for two ways."""
 
     @classmethod
-    def of(cls, sample: Sample, *ways: Clusters) -> "Clustering":
-        return cls(ways, crossing(sample, *ways).clusters if len(ways) > 1 else None)
+    def of(cls, sample: Sample, *ways: Clusters, reach: int | None = None) -> "Clustering":
+        """`reach` is how far a row's two periods can lie apart. By default, the spec's lags."""
+        signed = [(1, way) for way in ways] + ([(-1, crossing(sample, *ways).clusters)] if len(ways) > 1 else [])
+        reach = sample.bound.spec.lags or 0 if reach is None else reach
+        return cls(ways, tuple((a * b, each) for a, way in signed for b, each in _in_both_periods(sample, way, reach)))
 
     @classmethod
     def named(cls, sample: Sample, names: Sequence[str]) -> "Clustering":
@@ -67,6 +71,32 @@ class Clustering:
     @property
     def count(self) -> int:
         return min(way.count for way in self.ways)
+
+
+def _in_both_periods(sample: Sample, clusters: Clusters, reach: int) -> list[tuple[int, Clusters]]:
+    """Two rows depend on each other if their treatments share a cluster, or their outcomes do. That is two ways."""
+    if not reach or not clusters.by_cell:
+        return [(1, clusters)]
+    own, periods, cells = clusters.members.only, sample.timeline.periods, sample.timeline.cells()
+    later = np.array([own.member[cells.cell + np.minimum(j, periods - 1 - cells.period)] for j in range(reach + 1)])
+    if (later == own.member).all():
+        return [(1, clusters)]
+    found, pairs = np.unique(own.member * len(own) + later, return_inverse=True)
+    both = Members(pairs.reshape(later.shape)[0], True, (), own.occupied[found // len(own)], pairs.reshape(later.shape))
+    ways = (evolve(clusters, members=Sharded.of(each)) for each in (evolve(own, later=later), both))
+    return [(1, clusters), *zip((1, -1), ways, strict=True)]
+
+
+def units_of(sample: Sample) -> Clusters:
+    """What the treatment is assigned to."""
+    if "the units" not in sample.clusters:
+        regions = sample.bound.regional or sample.data.personal_calendar
+        if regions:
+            occupied = np.asarray(sample.weighted.reshape(-1, sample.timeline.periods).any(axis=1))
+            members = Members(sample.timeline.cells().region, True, sample.data.regions, occupied)
+        sample.clusters["the units"] = Clusters("region", Sharded.of(members)) if regions else subjects_of(sample)
+    units: Clusters = sample.clusters["the units"]
+    return units
 
 
 def clusters_of(sample: Sample, name: str | None) -> Clusters:

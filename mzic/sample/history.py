@@ -12,8 +12,8 @@ from mzic.formula.binding import Binder
 from mzic.formula.syntax import Call
 from mzic.formula.variables import Constant, Level, Named, Variable, kind_of
 from mzic.sample.observed import Column, Observed, Outcome, defined
-from mzic.sample.runs import Runs
 from mzic.sample.spells import BATCH, Spells
+from mzic.sample.streaks import Streaks
 from mzic.sample.timeline import Rows, Timeline
 
 MAX_REACH = 20_000
@@ -148,8 +148,8 @@ class Streak(History):
     def look_back(self, rows: Rows) -> tuple[Floats, Bools]:
         kept, keys = rows.timeline.kept, self._keys(rows)
         if self not in kept:
-            by_category = zip(*map(self._runs, self._batches(rows.timeline)), strict=True)
-            kept[self] = [tuple(map(Runs.joined, zip(*each, strict=True))) for each in by_category]
+            by_category = zip(*map(self._streaks, self._batches(rows.timeline)), strict=True)
+            kept[self] = [tuple(map(Streaks.joined, zip(*each, strict=True))) for each in by_category]
         columns = []
         for held, missing in kept[self]:
             start, stop = held.before(keys)
@@ -173,10 +173,10 @@ class Streak(History):
             for batch in chunks(len(data.subjects) * timeline.periods, BATCH):
                 yield Rows(timeline, *np.divmod(np.arange(batch.start, batch.stop), timeline.periods))
 
-    def _runs(self, rows: Rows) -> list[tuple[Runs, Runs]]:
+    def _streaks(self, rows: Rows) -> list[tuple[Streaks, Streaks]]:
         """For each category, where it is not known to be 0, and where it is missing."""
         keys, values = self._keys(rows), np.where(defined(self.of, rows), rows.read(self.of), 0)
-        return [(Runs.of(keys[each != 0]), Runs.of(keys[np.isnan(each)])) for each in values.T]
+        return [(Streaks.of(keys[each != 0]), Streaks.of(keys[np.isnan(each)])) for each in values.T]
 
 
 @frozen(eq=False, kw_only=True)

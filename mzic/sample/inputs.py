@@ -4,11 +4,11 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from mzic.arrays import Bools, Floats
+from mzic.design import Design
 from mzic.formula.conditioning import conditioned
-from mzic.formula.design import Design
 from mzic.formula.factors import Factor
 from mzic.formula.layout import Layout, lay_out
 from mzic.formula.variables import Variable
@@ -83,10 +83,12 @@ def layout_at(
 
     def values_of(factor: Factor, variable: Variable) -> Floats:
         def read(rows: Rows, marks: Bools | None) -> Floats:
-            values = finite(variable, rows if marks is None else rows[marks], factor.name)
+            rows = rows if marks is None else rows[marks]
+            each = [finite(variable, evolve(rows, given=given) if given else rows, factor.name) for given in delays]
+            values = each[0] if len(each) == 1 else np.hstack(each)
             return values[:, category] if variable.per_category and category is not None else values.ravel()
 
-        marks = None if factor.categorical else fitted
+        marks, delays = None if factor.categorical else fitted, sample.bound.delays_of(variable)
         if factor.basis and factor.on_calendar:
             counts = where.counts if marks is None else where.by_cell(marks)
             return in_order(tally(read(where.cells, counts > 0), counts[counts > 0]), factor.width)

@@ -136,8 +136,21 @@ class Outcome(Observed):
         return total if self.which == "total" else total / shown.shape[1]
 
 
+@frozen(eq=False, kw_only=True)
+class Delay(Observed):
+    """The periods from a treatment to the outcome. It is 0, unless the rows are given another."""
+
+    level: Level = Level.CALENDAR
+
+    def compute(self, rows: Rows) -> Floats:
+        return np.zeros((len(rows), 1))
+
+
 def look_up(name: Name, data: Data, spec: Spec) -> Named:
     """The variable that a name, which is no definition, stands for."""
+    if spec.lags is not None and name.name == "delay":
+        own = _column(name, data, spec) if name.quoted else Delay()
+        return Named(name=str(name), **alike(own))
     if is_word(name, *OUTCOME_WORDS):
         variable: Variable = Outcome(which=name.name, per_category=name.name == "y")
     elif (key := _key(name, data)) is not None:
@@ -194,6 +207,10 @@ def _column(name: Name, data: Data, spec: Spec) -> Observed:
     if not found:
         known = [*spec.definitions, *(n for t in tables.values() for n in t.names), *data.categories]
         known = [each for each in ("cat", *OUTCOME_WORDS, "region", "time", *known) if each != name.name]
+        if is_word(name, "delay"):
+            raise name.span.error(
+                "unknown name 'delay'. It exists only with lags, as in `effect(lags=2) ~ cat*C(delay)`."
+            )
         hint = hints.NAMES.get(name.name.lower()) or suggestion(name.name, known)
         raise name.span.error(f"unknown name {name.name!r}. {hint}")
 

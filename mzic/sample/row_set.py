@@ -4,7 +4,7 @@ import numpy as np
 from attrs import frozen
 
 from mzic.arrays import Floats, Ints
-from mzic.formula.design import Design
+from mzic.design import Design
 from mzic.matrices import Matrix
 from mzic.sample.timeline import Rows, Timeline
 from mzic.shards import Sharded

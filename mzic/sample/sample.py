@@ -44,7 +44,8 @@ class Sample:
     """A regional treatment's are in one part."""
     notes: tuple[str, ...]
     key: Hashable
-    """Equal for two samples that have the same data, shards, spells, visits and definitions."""
+    """Equal for two samples that have the same data, shards, spells, visits, definitions and lags."""
+    always_visits: bool
     clusters: dict[str, Any] = field(factory=dict)
     """Those that `clusters_of` has made, by name."""
 
@@ -64,9 +65,12 @@ class Sample:
 
         weighted = at_risk > 0 if data.weights is None else (at_risk > 0) & (shards.sum(_weight_by_cell) > 0)
         treatment, assignments, shards = assigned(bound, timeline, shards, weighted | (at_risk == 0))
+        every = bool(len(visits) == at_risk.sum())
         windows = frozenset(each.window for each in history if each.window is not None)
         key = data, shards.count, frozenset(spec.definitions.values()), windows, frozenset(h.call for h in undefined)
-        return cls(bound, timeline, shards, at_risk, weighted, visits, treatment, assignments, notes, key)
+        return cls(
+            bound, timeline, shards, at_risk, weighted, visits, treatment, assignments, notes, (key, spec.lags), every
+        )
 
     def with_outcomes(self, outcomes: Sharded[Floats]) -> "Sample":
         return evolve(self, shards=self.shards.map(lambda shard, own: evolve(shard, outcomes=own), outcomes))
@@ -74,10 +78,6 @@ class Sample:
     @property
     def data(self) -> Data:
         return self.bound.data
-
-    @property
-    def always_visits(self) -> bool:
-        return bool(len(self.visits) == self.at_risk.sum())
 
     @cached_property
     def spells(self) -> tuple[int, int]:

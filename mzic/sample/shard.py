@@ -44,6 +44,8 @@ class Shard:
     """Their value at each visit."""
     reference: Bools = field(factory=lambda: np.empty(0, dtype=bool))
     """The visits that the outcome model learns from."""
+    visit_weights: Floats | None = None
+    """If they are not those of the visits' spells."""
 
     @classmethod
     def of(cls, spells: Spells, at_risk: Ints) -> "Shard":
@@ -60,6 +62,8 @@ class Shard:
 
     def weights(self, rows: Rows | None = None) -> Floats:
         """The user's weights, by default at the visits."""
+        if rows is None and self.visit_weights is not None:
+            return self.visit_weights
         rows = self.visits if rows is None else rows
         return np.broadcast_to(1.0, len(rows)) if self.spells.weights is None else self.spells.weights[rows.spell]
 

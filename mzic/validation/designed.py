@@ -4,8 +4,9 @@ import numpy as np
 from attrs import evolve
 
 from mzic.arrays import Floats
+from mzic.engine.scales import Scale
 from mzic.errors import SpecError
-from mzic.estimation.blip_design import blip_design
+from mzic.estimation.blip_design import per_visit
 from mzic.sample.inputs import Inputs, layout_at
 from mzic.sample.risk import visit_layout
 from mzic.sample.sample import Sample
@@ -87,7 +88,7 @@ def _outcome(pilot: Sample, seed: int, unit: float, never_zero: Floats, multipli
 
 
 def _effect(pilot: Sample, seed: int, size: float, on_buying: bool) -> Predictor:
-    layout, effect = (blip := blip_design(pilot)).layout, blip.designs.only
+    layout, effect = (blip := per_visit(pilot, Scale())).layout, blip.parts.only.blip
     exposures, categories, _ = effect.places.shape
     shapes = np.array(
         [shape_of(Inputs(layout, pilot.visits.rows.only, k), pilot.bound, seed) for k in range(categories)]

@@ -7,7 +7,8 @@ import pandas as pd
 from attrs import frozen
 
 from mzic.arrays import Ints
-from mzic.estimation.blip_design import blip_design
+from mzic.engine.scales import Scale
+from mzic.estimation.blip_design import per_visit
 from mzic.formula.layout import restoring
 from mzic.model import Model
 from mzic.panel.data import Data, Table
@@ -37,7 +38,7 @@ def invented_world(model: Model, recipe: Recipe) -> World:
     simulator = Simulator.invented(model, None, recipe, ())
     drawn = simulator.draw(0)
     sample = Sample.of(simulator.assignment.bound.spec, drawn.data)
-    layout, blip = (found := blip_design(sample)).layout, found.designs.only
+    layout, blip = (found := per_visit(sample, Scale())).layout, found.parts.only.blip
     buying, amount = np.split(drawn.at("effect", sample.visits.rows.only).swapaxes(0, 1), 2, axis=2)
     restore = restoring([(layout, blip.places.reshape(-1, layout.width))], blip.size)
     psi = restore @ blip_spanned(blip, buying + amount)

@@ -98,14 +98,14 @@ def _estimates(fit: Analysis, drawn: DrawnStudy) -> ScoredFit:
         weights @ _true_coefficients(fit, drawn),
         weights @ estimates.psi,
         errors_of(weights, estimates.covariance),
-        quantile(0.05, estimates.df),
+        float(quantile(0.05, estimates.df)),
     )
 
 
 def _true_coefficients(fit: Analysis, drawn: DrawnStudy) -> Floats:
     """In the fit's own columns, whose knots and levels come from the data."""
     estimates, state = fit.estimates, fit.state("check()")
-    effect, parts = state.blip.designs.only, drawn.at("effect", state.sample.visits.rows.only).swapaxes(0, 1)
+    effect, parts = state.blip.parts.only.blip, drawn.at("effect", state.sample.visits.rows.only).swapaxes(0, 1)
     if parts.shape[2] != 2 * len(effect.places):
         raise EstimationError("a level of the treatment was never drawn. Merge rare levels.")
     buying, amount = (blip_spanned(effect, part) for part in np.split(parts, 2, axis=2))

@@ -101,7 +101,7 @@ def test_a_root_far_from_zero(log_ratio):
 @pytest.mark.parametrize("at_once", [1 << 22, 100])
 def test_the_jackknife_leaves_each_cluster_out(exposures, at_once, monkeypatch):
     """On the difference scale the equation is linear, so its one Newton step is the whole refit."""
-    monkeypatch.setattr(variance, "_NUMBERS_AT_ONCE", at_once)
+    monkeypatch.setattr(variance, "NUMBERS_AT_ONCE", at_once)
     eq, cluster = equation("difference", exposures), np.arange(ROWS) % 25
     root = root_of(eq)
     found = influence("jackknife", root, dealt(25))

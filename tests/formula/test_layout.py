@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
 from scipy.sparse import csr_array
 
-from mzic.formula.design import Design
+from mzic.design import Design
 from mzic.formula.splines import Spline
 from mzic.matrices import SplitMatrix, centred
 from tests import small

@@ -1,4 +1,4 @@
-"""Runs of consecutive periods in which something held, kept as their ends so that any period can be looked up."""
+"""Streaks of consecutive periods in which something held, kept as their ends so that any period can be looked up."""
 
 from collections.abc import Iterable
 
@@ -9,29 +9,29 @@ from mzic.arrays import Ints
 
 
 @frozen(eq=False)
-class Runs:
-    """Whole numbers `start <= key < stop`, in order. The first run is empty, and comes before every key."""
+class Streaks:
+    """Whole numbers `start <= key < stop`, in order. The first streak is empty, and comes before every key."""
 
     start: Ints
     stop: Ints
 
     @classmethod
-    def of(cls, keys: Ints) -> "Runs":
+    def of(cls, keys: Ints) -> "Streaks":
         """From rising keys, none of them negative."""
         return cls._merged(keys, keys + 1)
 
     @classmethod
-    def joined(cls, parts: Iterable["Runs"]) -> "Runs":
-        """From runs that follow one another."""
+    def joined(cls, parts: Iterable["Streaks"]) -> "Streaks":
+        """From streaks that follow one another."""
         return cls._merged(*np.hstack([np.array([part.start[1:], part.stop[1:]]) for part in parts]))
 
     @classmethod
-    def _merged(cls, start: Ints, stop: Ints) -> "Runs":
+    def _merged(cls, start: Ints, stop: Ints) -> "Streaks":
         start, stop = np.r_[-1, start], np.r_[-1, stop]
         apart = start[1:] != stop[:-1]
         return cls(start[np.r_[True, apart]], stop[np.r_[apart, True]])
 
     def before(self, keys: Ints) -> tuple[Ints, Ints]:
-        """The ends of the latest run that began before each key."""
+        """The ends of the latest streak that began before each key."""
         place = np.searchsorted(self.start, keys) - 1
         return self.start[place], self.stop[place]

@@ -52,18 +52,18 @@ class Design:
 
     def total(self, weights: Floats) -> Floats:
         """X'w."""
-        return self._join(self._by_cell(weights) @ self.calendar, np.dot(weights, self.own))
+        return self.join(self._by_cell(weights) @ self.calendar, np.dot(weights, self.own))
 
     def squares(self, weights: Floats) -> Floats:
         """The diagonal of X' W X."""
-        return self._join(squares_of(self.calendar, self._by_cell(weights)), squares_of(self.own, weights))
+        return self.join(squares_of(self.calendar, self._by_cell(weights)), squares_of(self.own, weights))
 
     def cross(self, columns: Floats, weights: Floats) -> Floats:
         """X' W Z, for dense columns Z."""
         adding = copy(self._adding)
         adding.data = np.ascontiguousarray(weights, dtype=float)
         own = gram(columns, weights) if columns is self.own else cross(self.own, columns, weights)
-        return self._join((summed(adding, columns).T @ self.calendar).T, own)
+        return self.join((summed(adding, columns).T @ self.calendar).T, own)
 
     def gram(self, weights: Floats) -> Floats:
         """X' W X."""
@@ -88,6 +88,16 @@ class Design:
             return np.asarray(own + (pairs @ self.calendar) @ right[self.on_calendar])
         return np.asarray(own + pairs @ (self.calendar @ right[self.on_calendar]))
 
+    def join(self, shared: Floats, own: Floats) -> Floats:
+        """Values for the calendar's columns and for the own ones, in the order of the design."""
+        result = np.empty((self.width, *own.shape[1:]))
+        result[self.on_calendar], result[~self.on_calendar] = shared, own
+        return result
+
+    def split(self, values: Floats) -> tuple[Floats, Floats]:
+        """The reverse of `join`."""
+        return values[self.on_calendar], values[~self.on_calendar]
+
     @cached_property
     def _adding(self) -> sparse.csc_array:
         """Adds rows up by cell. It is costly to make, and cheap to give other weights."""
@@ -95,8 +105,3 @@ class Design:
 
     def _by_cell(self, weights: Floats) -> Floats:
         return sums_by(self.cell, weights, self.calendar.shape[0])
-
-    def _join(self, shared: Floats, own: Floats) -> Floats:
-        result = np.empty((self.width, *own.shape[1:]))
-        result[self.on_calendar], result[~self.on_calendar] = shared, own
-        return result

@@ -1,0 +1,295 @@
+"""The g-estimating function of the effect per subject-period, with after-effects, in one shard."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import product
+from typing import Protocol
+
+import numpy as np
+from attrs import evolve, frozen
+
+from mzic.arrays import Bools, Floats, Ints, rows_of, summing
+from mzic.design import Design
+from mzic.engine.blip import Terms
+from mzic.engine.clusters import Members
+from mzic.engine.moments import Sizes
+from mzic.engine.runs import Groups, Periods, Product, Values, columns_of, rows_at
+from mzic.engine.scales import Scale
+
+Side = tuple[Design, Product, Floats]
+"""Columns that multiply H - h: a design, times a factor, times a matrix that takes it to a category's terms."""
+
+
+class Baseline(Protocol):
+    """h, by delay and category."""
+
+    @property
+    def moves(self) -> bool:
+        """Whether it is fitted to an H that depends on psi."""
+
+    def mean(self, j: int, k: int) -> list[Product]: ...
+
+    def absorbed(self, j: int, k: int) -> tuple[Design, Floats]:
+        """A design and a matrix. Their product is how the sum of w x (A - pi) h moves with a fitted row's w H."""
+
+
+@frozen(eq=False)
+class Delay:
+    """The subject-periods m for which m + j is at risk too. A visit at m + j goes with the row of m."""
+
+    rows: Periods
+    columns: Sequence[Design]
+    """x at m and this delay, by category."""
+    blips: Sequence[Sequence[Product]] | None = None
+    """For differences with lags, by category: each column of `PerPeriod.blips` at m + j, with a visit or without."""
+
+
+@frozen(eq=False)
+class PerPeriod:
+    """U(psi) = sum over subject-periods m, delays j and categories of w x (A_m - pi_m) (H_(m+j) - h_j).
+
+    H is a period's outcome, 0 without a visit, blipped down by its own treatment and that of the J periods before.
+    It has mean h_j given the history at m, whatever A_m was. So U has mean 0 if pi is right, or every h_j is.
+    """
+
+    scale: Scale
+    terms: Terms
+    delays: Sequence[Delay]
+    outcomes: Floats
+    """Categories by visits."""
+    exposure: Sequence[Product]
+    residual: Sequence[Product]
+    reference: Product
+    """A, A - pi, and the rows that h learns from."""
+    assignment: Groups
+    periods: int
+    centre: float = 0
+    """How far a dose's mean, from which A is measured, is above its reference."""
+    earlier: tuple[Sequence[Floats], Bools] | None = None
+    """With lags: `blips`, and the visits that are treated or at most J periods after treatment."""
+    baseline: Baseline | None = None
+    learns_from_exposed: bool = False
+    """Whether the reference includes rows with an exposure, though it is no dose."""
+
+    @property
+    def assignments(self) -> int:
+        return self.assignment.count
+
+    def at(self, psi: Floats) -> "PerPeriodAt":
+        return PerPeriodAt(self, psi)
+
+    def given(self, expected: Floats) -> "PerPeriod":
+        """With this propensity: exposures by assignments, or one column for all."""
+        expected = np.broadcast_to(expected, (len(expected), self.assignment.count))
+        means = map(self.assignment.spread, expected)
+        pairs = zip(self.exposure, means, strict=True)
+        if self.assignment.by_cell:
+            return evolve(self, residual=[Product(shared=a.shared - pi.shared) for a, pi in pairs])
+        return evolve(self, residual=[Product(own=a.own - pi.own) for a, pi in pairs])
+
+    def residual_sums(self, members: Members | None = None) -> tuple[Floats, float]:
+        """The weighted sum of A - pi, by cluster if there are any, and exposure; and the sum of the weights."""
+        rows, values = self.delays[0].rows, [Values([each]) for each in self.residual]
+        sums = [rows.sum(each) if members is None else rows.sum_by(rows.groups(members), each) for each in values]
+        return np.array(sums).T, rows.sum()
+
+    def places(self, k: int) -> Ints:
+        """Where in psi a category's terms are: those of the first exposure, then those of the second."""
+        return self.terms.places[:, k].ravel()
+
+    @cached_property
+    def blips(self) -> Sequence[Floats]:
+        """By category, visits by its terms: the sum of A x over the visit's own period and those before it."""
+        if self.earlier is not None:
+            return self.earlier[0]
+        rows, found = self.delays[0].rows, {}
+        for k, columns in enumerate(self.delays[0].columns):
+            if id(columns) not in found:
+                found[id(columns)] = np.zeros((self.outcomes.shape[1], len(self.places(k))), order="F")
+                found[id(columns)][rows.visit] = np.array(
+                    [x.at(rows.run, rows.cell) for x in self.blip_columns(0, k)]
+                ).T
+        return [found[id(columns)] for columns in self.delays[0].columns]
+
+    def blip_columns(self, j: int, k: int) -> Sequence[Product]:
+        """The same at every subject-period of a delay."""
+        if (blips := self.delays[j].blips) is not None:
+            return blips[k]
+        doses = self.exposure
+        if self.centre:
+            (dose,), by_cell = doses, self.assignment.by_cell
+            doses = [Product(shared=dose.shared + self.centre) if by_cell else Product(own=dose.own + self.centre)]
+        return [a * x for a in doses for x in columns_of(self.delays[j].columns[k])]
+
+    def sizes(self) -> Sizes:
+        grams, first = np.zeros((3, self.terms.size, self.terms.size)), self.delays[0].rows
+        for delay, (e, (a, residual)) in product(
+            self.delays, enumerate(zip(self.exposure, self.residual, strict=True))
+        ):
+            rows, factors, found = delay.rows, (Product(), residual * residual, a.nonzero()), {}
+            for k, x in enumerate(delay.columns):
+                if id(x) not in found:
+                    found[id(x)] = [rows.cross(x, x, each) for each in factors], rows_at(x, rows.run, rows.cell)
+                parts, at_visits = found[id(x)]
+                if self.scale.logarithmic:
+                    counts = (self.outcomes[k][rows.visit] != 0) * factors[2].at(rows.run, rows.cell)
+                    parts = [*parts[:2], at_visits.gram(rows.visit_weights * counts)]
+                grams[:, self.terms.places[e, k][:, None], self.terms.places[e, k]] += parts
+        squares = np.array([first.sum(Values([a * a])) for a in self.exposure])
+        exposed, weight = sum(first.sum(Values([a.nonzero()])) for a in self.exposure), first.sum()
+        outcome = first.visit_weights @ np.abs(self.outcomes).sum(axis=0)[first.visit]
+        count = len(self.delays)
+        return Sizes(
+            grams[0],
+            grams[1],
+            grams[2],
+            squares * count,
+            weight * count,
+            squares.sum(),
+            float(outcome),
+            exposed,
+            weight,
+        )
+
+
+@frozen(eq=False)
+class PerPeriodAt:
+    """That function at one psi."""
+
+    moments: PerPeriod
+    psi: Floats
+
+    def blipped(self, j: int, k: int) -> Values:
+        """H at the rows of a delay: this is where the blip is removed. A dose of the row's own period is centred."""
+        moments, psi, delay = self.moments, self.psi[self.moments.places(k)], self.moments.delays[j]
+        rows = delay.rows
+        if not moments.scale.logarithmic:
+            removed = (each.scaled(-b) for b, column in zip(psi, self._slopes(j, k), strict=True) for each in column)
+            return Values(_merged(list(removed)), moments.outcomes[k][rows.visit])
+        blipped = self._blipped[k][rows.visit]
+        if moments.centre:
+            blipped = blipped * np.exp(moments.centre * rows_at(delay.columns[k], rows.run, rows.cell).times(psi))
+        return Values((), blipped)
+
+    @cached_property
+    def _blipped(self) -> Floats:
+        moments = self.moments
+        blips = np.array([each @ self.psi[moments.places(k)] for k, each in enumerate(moments.blips)])
+        return moments.scale.blip_down(moments.outcomes, blips * (moments.outcomes != 0))
+
+    def error(self, j: int, k: int) -> Values:
+        """H - h."""
+        baseline = self.moments.baseline
+        return self.blipped(j, k).minus([] if baseline is None else baseline.mean(j, k))
+
+    def sides(self, j: int, k: int, *, own: bool = True, absorbed: bool = False) -> list[Side]:
+        """x (A - pi) if `own`, and less what h takes up of it if `absorbed`."""
+        moments, x = self.moments, self.moments.delays[j].columns[k]
+        picks = np.split(np.eye(len(moments.places(k))), len(moments.residual))
+        found = [(x, residual, pick) for residual, pick in zip(moments.residual, picks, strict=True) if own]
+        if absorbed and moments.baseline is not None:
+            design, moves = moments.baseline.absorbed(j, k)
+            found.append((design, moments.reference, -moves))
+        return found
+
+    def summed(self, j: int, sides: Sequence[Side], values: Values, groups: Groups | None = None) -> Floats:
+        """The sum of w times those columns times some values, within each group if there are any."""
+        rows = self.moments.delays[j].rows
+        found = [
+            rows.weighted(factor).total(design, values) @ right
+            if groups is None
+            else rows.weighted(factor).totals_by(groups, design, values, right)
+            for design, factor, right in sides
+        ]
+        return sum(found[1:], found[0])
+
+    def totals(self) -> tuple[Floats, Floats]:
+        """U and J."""
+        value = np.zeros(len(self.psi))
+        for j, k in self._each():
+            value[self.moments.places(k)] += self.summed(j, self.sides(j, k), self.error(j, k))
+        return value, self.jacobians(None, slice(0, 1))[0]
+
+    def scores(self, members: Members, *, of_baseline: bool = False) -> Floats:
+        """U_g, clusters by terms; or how far each cluster moved U through h."""
+        total = np.zeros((len(members), len(self.psi)))
+        for j, k in self._each():
+            sides, groups = self.sides(j, k, own=not of_baseline, absorbed=of_baseline), self._groups(members, j)
+            total[:, self.moments.places(k)] += self.summed(j, sides, self.error(j, k), groups)
+        return total
+
+    def by_assignment(self, count: int) -> Iterator[tuple[int, Ints, Floats]]:
+        """For each exposure and category: its places in psi, and each assignment's sum of w x (H - h)."""
+        moments = self.moments
+        for k in range(len(moments.outcomes)):
+            delays = enumerate(moments.delays)
+            sums = [
+                d.rows.totals_by(evolve(moments.assignment, count=count), d.columns[k], self.error(j, k))
+                for j, d in delays
+            ]
+            yield from ((e, places, sum(sums[1:], sums[0])) for e, places in enumerate(moments.terms.places[:, k]))
+
+    def jacobians(self, members: Members | None, some: slice) -> Floats:
+        """J_g for a run of the clusters. Without any, the whole is the one cluster."""
+        total, baseline = np.zeros((some.stop - some.start, len(self.psi), len(self.psi))), self.moments.baseline
+        for j, k in self._each():
+            sides, places = self.sides(j, k, absorbed=baseline is not None and baseline.moves), self.moments.places(k)
+            groups = None if members is None else self._groups(members, j)
+            if self.moments.scale.logarithmic:
+                part = self._at_visits(j, k, sides, groups, some)
+            else:
+                columns = [np.atleast_2d(self.summed(j, sides, Values(each), groups)) for each in self._slopes(j, k)]
+                part = np.stack(columns, axis=2)[some]
+            total[:, places[:, None], places] += part
+        return total
+
+    def _at_visits(self, j: int, k: int, sides: Sequence[Side], groups: Groups | None, some: slice) -> Floats:
+        """For ratios, H moves with psi only at visits with an amount, and by -H times their `blips`."""
+        moments, rows, blipped = self.moments, self.moments.delays[j].rows, self.blipped(j, k).at_visits
+        assert blipped is not None
+        counts, member = blipped != 0, np.zeros(len(blipped), dtype=np.int64)
+        if not moments.centre:
+            counts &= self._touched[k][rows.visit]
+        if groups is not None:
+            member = groups.member[rows.cell if groups.by_cell else rows.run] - some.start
+            counts &= (member >= 0) & (member < some.stop - some.start)
+        which = np.flatnonzero(counts)
+        run, cell, right = rows.run[which], rows.cell[which], rows_of(moments.blips[k], rows.visit[which])
+        if moments.centre:
+            right -= moments.centre * rows_at(moments.delays[j].columns[k], run, cell).times(np.eye(right.shape[1]))
+        weights, left = rows.visit_weights[which] * blipped[which], np.zeros((len(which), right.shape[1]))
+        for design, factor, matrix in sides:
+            part = rows_at(design, run, cell).times(matrix)
+            left += np.multiply(part, (weights * factor.at(run, cell))[:, None], out=part)
+        if groups is None:
+            return np.asarray(np.dot(left.T, right))[None]
+        adding, found = summing(member[which], some.stop - some.start), []
+        for column in right.T:
+            adding.data = np.ascontiguousarray(column)
+            found.append(adding @ left)
+        return np.stack(found, axis=2)
+
+    @cached_property
+    def _touched(self) -> list[Bools]:
+        found = {id(each): each for each in self.moments.blips}
+        marks = {key: np.asarray(each.any(axis=1)) for key, each in found.items()}
+        return [marks[id(each)] for each in self.moments.blips]
+
+    def _slopes(self, j: int, k: int) -> list[list[Product]]:
+        """For differences, minus the derivative of H in each of a category's terms."""
+        moments, slopes = self.moments, [[each] for each in self.moments.blip_columns(j, k)]
+        for slope, x in zip(slopes, columns_of(moments.delays[j].columns[k]) if moments.centre else (), strict=False):
+            slope.append(x.scaled(-moments.centre))
+        return slopes
+
+    def _each(self) -> Iterator[tuple[int, int]]:
+        return product(range(len(self.moments.delays)), range(len(self.moments.outcomes)))
+
+    def _groups(self, members: Members, j: int) -> Groups:
+        return self.moments.delays[j].rows.groups(members.at_delay(j))
+
+
+def _merged(products: list[Product]) -> list[Product]:
+    """The same sum, with all that have no own factor added into one."""
+    shared = [each.own * each.shared for each in products if not np.ndim(each.own)]
+    return [each for each in products if np.ndim(each.own)] + [Product(shared=sum(shared))] * bool(shared)

@@ -1,0 +1,250 @@
+"""The outcome model per period: for each delay j, the mean of H at m + j given the history at m."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from attrs import evolve, frozen
+
+from mzic.arrays import Floats, Ints
+from mzic.backends.gam import left_out
+from mzic.backends.over_runs import RunFit, RunLikelihood, RunTask, mean_of
+from mzic.design import Design
+from mzic.engine.clusters import Clusters
+from mzic.engine.equation import Equation, EquationAt
+from mzic.engine.per_period import PerPeriod, PerPeriodAt
+from mzic.engine.runs import Product, Values
+from mzic.errors import listing
+from mzic.formula.layout import Layout
+from mzic.nuisances.base import NuisanceFit, NuisanceTask
+from mzic.nuisances.outcome import OutcomeModel
+from mzic.sample.inputs import conditioned_at, layout_at
+from mzic.sample.periods import PeriodSample
+from mzic.sample.stretches import Stretches
+from mzic.shards import Sharded
+
+Fits = dict[tuple[int, int], RunFit]
+"""By delay and category."""
+_ROUNDS = 2
+"""How often a learner without a derivative is fitted again, to H at the latest estimate."""
+
+
+@frozen(eq=False)
+class PeriodOutcome(NuisanceFit):
+    """What the outcome models of an effect per period share. Their predictions are at the visits, for delay 0."""
+
+    layout: Layout
+
+    role = "outcome"
+    reads_outcomes = True
+
+    @property
+    def periods(self) -> PeriodSample:
+        assert self.task.periods is not None
+        return self.task.periods[0]
+
+    @cached_property
+    def layouts(self) -> list[Layout]:
+        return [self.layout] * len(self.task.sample.data.categories)
+
+    @cached_property
+    def table(self) -> pd.DataFrame | None:
+        return None
+
+    def derivatives(self, root: EquationAt) -> list[Floats]:
+        return []
+
+    def at_root(self, root: EquationAt) -> Self:
+        def at_visits(part: PerPeriodAt) -> Floats:
+            rows, baseline = part.moments.delays[0].rows, part.moments.baseline
+            assert baseline is not None
+            means = (Values(baseline.mean(0, k)) for k in range(len(part.moments.outcomes)))
+            return np.array([rows.at(each, rows.run, rows.cell) for each in means])
+
+        return evolve(self, predictions=root.parts.view(at_visits))
+
+
+@frozen(eq=False)
+class _Regressions:
+    """h in one shard, from coefficients."""
+
+    designs: Sequence[Design]
+    coefficients: dict[tuple[int, int], Floats]
+    logarithmic: bool
+    moves: bool
+    moved: dict[tuple[int, int], Floats]
+
+    def mean(self, j: int, k: int) -> list[Product]:
+        return mean_of(self.designs[k], self.coefficients[j, k], self.logarithmic)
+
+    def absorbed(self, j: int, k: int) -> tuple[Design, Floats]:
+        return self.designs[k], self.moved[j, k]
+
+
+@frozen(eq=False)
+class OverRuns(PeriodOutcome):
+    """The default: one quasi-Poisson or linear fit for each delay and category, which follows H as psi moves."""
+
+    designs: Sharded[list[Design]]
+    regressions: Fits
+    moves: bool
+    solved: Sharded[PerPeriodAt]
+    """The equation's parts at psi = 0; once it is solved, at its root, with all that the correction needs."""
+
+    @classmethod
+    def learn(cls, task: NuisanceTask, tick: Callable[[], None] = lambda: None) -> Self:
+        assert task.periods is not None
+        (periods, parts), sample = task.periods, task.sample
+        where, start = periods.row_set(), parts.map(lambda part: part.at(np.zeros(part.terms.size)))
+        layout = conditioned_at(layout_at(sample, "outcome", where), where)
+        delays, moves = parts.first(lambda part: (len(part.delays), _moves(part)))
+        model = cls(
+            task, [], start, (), layout, periods.designs(layout, where), {}, moves or sample.treatment.continuous, start
+        )
+        model, notes = model.prepared(), dict[str, dict[str, None]]()
+        for k, name in enumerate(sample.data.categories):
+            for j in range(delays):
+                with task.blame():
+                    fit = RunFit.of(model.likelihood(start, j, k), layout, model.regressions.get((j - 1, k)))
+                model.regressions[j, k] = fit
+                for note in model.notes_on(fit):
+                    notes.setdefault(note, {})[name] = None
+            tick()
+        some = (
+            f"outcome{f' ({listing(of)})' * (len(of) < len(sample.data.categories))}: {x}" for x, of in notes.items()
+        )
+        return evolve(model, notes=tuple(some))
+
+    def prepared(self) -> Self:
+        return self
+
+    def notes_on(self, fit: RunFit) -> tuple[str, ...]:
+        short = "The fit stopped short of convergence. Simplify the formula, or transform skewed columns."
+        return left_out(self.layout, fit.free) + (short,) * (not fit.optimum.converged)
+
+    def likelihood(self, parts: Sharded[PerPeriodAt], j: int, k: int) -> RunLikelihood:
+        def task_of(part: PerPeriodAt, designs: list[Design]) -> RunTask:
+            rows = part.moments.delays[j].rows.weighted(part.moments.reference)
+            return RunTask(rows, designs[k], part.blipped(j, k), part.moments.scale.logarithmic)
+
+        tasks = parts.view(task_of, self.designs)
+        return RunLikelihood(
+            tasks, self.layout.penalties, self.layout.offset.astype(float), self.task.scale.logarithmic
+        )
+
+    def enter(self, equation: Equation) -> Equation:
+        if not self.moves:
+            return equation.changed(
+                lambda part, h: evolve(part, baseline=h), self.baselines(self.solved, self.regressions, False)
+            )
+        fits = dict(self.regressions)
+
+        def following(parts: Sharded[PerPeriodAt]) -> Sharded[PerPeriodAt]:
+            fits.update({key: fit.refit(self.likelihood(parts, *key)) for key, fit in fits.items()})
+            return parts.map(_with_baseline, self.baselines(parts, fits, True))
+
+        return evolve(equation, refit=following)
+
+    def baselines(self, parts: Sharded[PerPeriodAt], fits: Fits, absorbed: bool) -> Sharded[Any]:
+        """Each shard's `Baseline`. It can say what it has `absorbed` only if that is asked for."""
+        coefficients = {key: fit.coefficients for key, fit in fits.items()}
+        found = self.designs.view(_Regressions, coefficients, self.task.scale.logarithmic, self.moves, {})
+        if not absorbed:
+            return found
+        sums = parts.sum(
+            lambda part, h: {key: derivative(part, h.designs, h.mean(*key), *key) for key in coefficients}, found
+        )
+        moved = {key: fit.moves(sums[key]) for key, fit in fits.items()}
+        return found.view(lambda h: evolve(h, moved=moved))
+
+    def at_root(self, root: EquationAt) -> Self:
+        parts = (
+            root.parts
+            if self.moves
+            else root.parts.map(_with_baseline, self.baselines(root.parts, self.regressions, True))
+        )
+        return evolve(super().at_root(root), solved=parts)
+
+    def correction(self, clusters: Clusters, derivatives: list[Floats]) -> Sharded[Floats]:
+        return clusters.total(self.solved.view(lambda part, own: part.scores(own, of_baseline=True), clusters.members))
+
+
+def derivative(part: PerPeriodAt, designs: Sequence[Design], mean: list[Product], j: int, k: int) -> Floats:
+    """Of the sum of w x (A - pi) h in h's coefficients: coefficients by the category's terms."""
+    delay, slope = part.moments.delays[j], mean[0] if part.moments.scale.logarithmic else Product()
+    return np.hstack([delay.rows.cross(designs[k], delay.columns[k], slope * each) for each in part.moments.residual])
+
+
+def _moves(part: PerPeriod) -> bool:
+    """Whether any row that h learns from has a blip."""
+    return len(part.delays) > 1 or part.learns_from_exposed
+
+
+def _with_baseline(part: PerPeriodAt, baseline: Any) -> PerPeriodAt:
+    return evolve(part.moments, baseline=baseline).at(part.psi)
+
+
+@frozen(eq=False)
+class _Predicted:
+    """h in one shard, as a value for each single period."""
+
+    values: Sequence[Floats]
+    moves = False
+
+    def mean(self, j: int, k: int) -> list[Product]:
+        return [Product(own=self.values[j][k])]
+
+    def absorbed(self, j: int, k: int) -> tuple[Design, Floats]:
+        raise NotImplementedError
+
+
+@frozen(eq=False)
+class OverRows(PeriodOutcome):
+    """Any other learner, or any in folds. It gets a table of single periods, and gives no correction."""
+
+    baseline: Sharded[_Predicted]
+    rounds: int
+
+    @classmethod
+    def learn(cls, task: NuisanceTask, tick: Callable[[], None] = lambda: None) -> Self:
+        assert task.periods is not None
+        start = task.periods[1].map(lambda part: part.at(np.zeros(part.terms.size)))
+        return cls._fitted(task, start, _ROUNDS * bool(task.sample.bound.spec.lags), tick)
+
+    @property
+    def scored(self) -> bool:
+        return self.task.learner.formula() is not None
+
+    def enter(self, equation: Equation) -> Equation:
+        return equation.changed(lambda part, h: evolve(part, baseline=h), self.baseline)
+
+    def relearned(self, root: EquationAt) -> Self | None:
+        return self._fitted(self.task, root.parts, self.rounds - 1) if self.rounds else None
+
+    def correction(self, clusters: Clusters, derivatives: list[Floats]) -> Sharded[Floats]:
+        assert self.task.periods is not None
+        size = self.task.periods[1].first(lambda part: part.terms.size)
+        return clusters.listed.view(lambda members: np.zeros((len(members), size)))
+
+    @classmethod
+    def _fitted(
+        cls, task: NuisanceTask, parts: Sharded[PerPeriodAt], rounds: int, tick: Callable[[], None] = lambda: None
+    ) -> Self:
+        assert task.periods is not None
+        periods, models = task.periods[0], []
+        picked = periods.picked()
+        for j in range((task.sample.bound.spec.lags or 0) + 1):
+            sample = periods.as_visits(picked, parts.view(blipped_at, picked, j), j)
+            model = OutcomeModel.learn(evolve(task, sample=sample, periods=None), tick if not j else lambda: None)
+            models.append((model.predictions, model.notes, model.layouts[0]))
+        values, notes, layouts = zip(*models, strict=True)
+        baseline = values[0].map(lambda *each: _Predicted(each), *values[1:])
+        return cls(task, [], values[0], tuple(dict.fromkeys(sum(notes, ()))), layouts[0], baseline, rounds)
+
+
+def blipped_at(part: PerPeriodAt, picked: tuple[Stretches, Ints], j: int) -> Floats:
+    """H at some single periods, by category."""
+    rows, (own, run) = part.moments.delays[j].rows, picked
+    return np.array([rows.at(part.blipped(j, k), run, own.firsts.cell) for k in range(len(part.moments.outcomes))])
