@@ -38,6 +38,8 @@ def summed(adding: sparse.csc_array, columns: Floats) -> Floats:
 
 def rows_of(columns: Floats, rows: Ints) -> Floats:
     """Tall matrices are stored column by column, which suits sums over rows. This keeps them so."""
+    if columns.flags.c_contiguous:
+        return columns.take(rows, axis=0)
     return columns.T.take(rows, axis=1).T
 
 

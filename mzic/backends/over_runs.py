@@ -13,8 +13,12 @@ from mzic.engine.runs import Periods, Product, Values
 from mzic.formula.layout import Layout
 from mzic.shards import Sharded
 
-_TOLERANCE = 1e-12
-"""The last step is then of about 1e-6, and leaves an error of its square."""
+_TOLERANCE = 1e-18
+"""The last step is then of about 1e-9, and leaves an error of a hundredth of that."""
+_ROUGH = 1e-6
+_NEAR = 0.004
+"""A root mean square change in the linear predictor, up to which an information serves."""
+_PATIENCE = 12
 
 
 @frozen(eq=False)
@@ -33,22 +37,25 @@ class RunTask:
         """The mean's derivative in the linear predictor."""
         return mean[0] if self.logarithmic else Product()
 
-    def expected(self, mean: list[Product], *, pearson: bool) -> Quadratic:
-        """All that the response does not enter. Pearson's statistic needs a response that is 0 off the visits."""
-        rows, values = self.rows, Values(mean)
-        found: Floats | float = 0.0
-        by_run, by_cell = rows.margins(values)
+    def expected(self, mean: list[Product], information: Floats | None, *, pearson: bool) -> Quadratic:
+        """All that the response does not enter. The information is worked out unless one is given, to stand for it.
+
+        Pearson's statistic needs a response that is 0 off the visits.
+        """
+        rows, found = self.rows, 0.0
+        by_run, by_cell = rows.margins(Values(mean))
         if pearson:
             seen, fitted = self.response.at_visits, sum(each.at(rows.run, rows.cell) for each in mean)
             assert seen is not None
             if self.logarithmic:
-                found = rows.visit_weights @ (seen * (seen / np.maximum(fitted, 1e-100) - 2)) + by_cell.sum()
+                found = float(rows.visit_weights @ (seen * (seen / np.maximum(fitted, 1e-100) - 2)) + by_cell.sum())
             else:
-                found = rows.visit_weights @ (seen * (seen - 2 * fitted)) + rows.sum(
-                    Values([a * b for a in mean for b in mean])
-                )
+                squares = rows.sum(Values([a * b for a in mean for b in mean]))
+                found = float(rows.visit_weights @ (seen * (seen - 2 * fitted)) + squares)
         total = self.design.join(by_cell @ self.design.calendar, np.dot(by_run, self.design.own))
-        return Quadratic(by_cell.sum(), -total, rows.cross(self.design, self.design, self.slope(mean)), float(found))
+        if information is None:
+            information = rows.cross(self.design, self.design, self.slope(mean))
+        return Quadratic(by_cell.sum(), -total, information, found)
 
 
 def mean_of(design: Design, coefficients: Floats, logarithmic: bool) -> list[Product]:
@@ -69,12 +76,16 @@ class RunLikelihood:
     """The coefficients of offsets, which are 1; 0 for the others."""
     logarithmic: bool
 
-    def expected(self, coefficients: Floats, *, pearson: bool) -> Quadratic:
-        found: Quadratic = self.tasks.sum(lambda task: task.expected(task.mean(coefficients), pearson=pearson))
-        return found
+    def expected(self, coefficients: Floats, *, pearson: bool = False, information: Floats | None = None) -> Quadratic:
+        none = None if information is None else np.zeros(0)
+        found: Quadratic = self.tasks.sum(lambda task: task.expected(task.mean(coefficients), none, pearson=pearson))
+        return found if information is None else evolve(found, information=information)
+
+    def observed(self) -> Floats:
+        """X'W times the response, which is all that the response adds."""
+        return np.asarray(self.tasks.sum(lambda task: task.rows.total(task.design, task.response)))
 
     def at(self, coefficients: Floats, expected: Quadratic, observed: Floats) -> Quadratic:
-        """`observed` is X'W times the response, which is all that the response adds."""
         score = observed + expected.score
         if self.logarithmic:
             return evolve(expected, loss=expected.loss - float(observed @ coefficients), score=score)
@@ -98,19 +109,22 @@ class RunLikelihood:
 
 @frozen(eq=False)
 class RunFit:
-    """That regression, fitted."""
+    """That regression, fitted. Its information may be that of coefficients nearby, until it is made `exact`."""
 
     free: Bools
     optimum: Optimum
     fixed: Floats
     size: float
     """What the loss is measured against."""
-    last: tuple[Floats, Quadratic] | None
-    """The last coefficients that were tried, and what they were found to expect. A refit can start there."""
+    information: Floats
+    informed_at: Floats
+    """The likelihood's, without penalties; and the coefficients at which it was worked out."""
 
     @classmethod
-    def of(cls, likelihood: RunLikelihood, layout: Layout, near: "RunFit | None" = None) -> Self:
-        """With the smoothness chosen by REML. The response must be 0 off the visits."""
+    def of(
+        cls, likelihood: RunLikelihood, layout: Layout, near: "RunFit | None" = None, *, roughly: bool = False
+    ) -> Self:
+        """With smoothness by REML, for a response that is 0 off the visits. Before a refit, `roughly` will do."""
 
         def sums(task: RunTask) -> tuple[float, float, float, float]:
             rows, seen = task.rows, task.response.at_visits
@@ -118,21 +132,47 @@ class RunFit:
             return float(rows.visit_weights @ seen), float(rows.visit_weights @ seen**2), rows.sum(), rows.counted.sum()
 
         (total, squares, weight, count), smooth = likelihood.tasks.sum(sums), bool(len(likelihood.penalties))
-        start = likelihood.start(layout, total / (weight or 1))
+        plain = start = likelihood.start(layout, total / (weight or 1))
         if near is not None and near.free.all() and near.optimum.converged:
             start = near.coefficients
         first = likelihood.expected(start, pearson=smooth)
         free = likelihood.identified(first)
-        if not np.array_equal(start, padded(start[free], free) + likelihood.fixed):
-            start = likelihood.start(layout, total / (weight or 1)) * free + likelihood.fixed
-            first = likelihood.expected(start, pearson=smooth)
-        size = (total if likelihood.logarithmic else squares) or 1.0
-        return cls._from(likelihood, free, size, (start, first), None, round(count) if smooth else None)
+        if (start != likelihood.fixed)[~free].any():
+            first = likelihood.expected(start := np.where(free, plain, likelihood.fixed), pearson=smooth)
+        size, optimum = (
+            (total if likelihood.logarithmic else squares) or 1.0,
+            Optimum(start[free], np.empty(0), np.empty(0), False),
+        )
+        begun = cls(free, optimum, likelihood.fixed, size, first.information, start)
+        return begun._solved(
+            likelihood, first, None, round(count) if smooth else None, _ROUGH if roughly else _TOLERANCE
+        )
 
     def refit(self, likelihood: RunLikelihood) -> Self:
         """For another response, with the same smoothing."""
-        start = self.last or (self.coefficients, likelihood.expected(self.coefficients, pearson=False))
-        return self._from(likelihood, self.free, self.size, start, self.optimum.smoothing, None)
+        first = likelihood.expected(self.coefficients, information=self.information)
+        return self._solved(likelihood, first, self.optimum.smoothing, None)
+
+    def stepped(self, likelihood: RunLikelihood) -> Self:
+        """One step of `refit`, if that is short. Steps between those of psi converge along with them."""
+        observed, here = likelihood.observed(), self.optimum.coefficients
+        expected = likelihood.expected(self.coefficients, information=self.information)
+        penalty = self.optimum.information - self.information[np.ix_(self.free, self.free)]
+        step = solve_scaled(self.optimum.information, (observed + expected.score)[self.free] - penalty @ here)
+        gap = padded(here + step, self.free) + self.fixed - self.informed_at
+        if self.optimum.converged and (
+            not likelihood.logarithmic or gap @ self.information @ gap < _NEAR**2 * self.size
+        ):
+            return evolve(self, optimum=evolve(self.optimum, coefficients=here + step))
+        return self._solved(likelihood, expected, self.optimum.smoothing, None, _ROUGH)
+
+    def exact(self, likelihood: RunLikelihood) -> Self:
+        if not likelihood.logarithmic:
+            return self
+        information = likelihood.expected(self.coefficients).information
+        change = (information - self.information)[np.ix_(self.free, self.free)]
+        optimum = evolve(self.optimum, information=self.optimum.information + change)
+        return evolve(self, optimum=optimum, information=information, informed_at=self.coefficients)
 
     @property
     def coefficients(self) -> Floats:
@@ -142,25 +182,43 @@ class RunFit:
         """S^-1 D, with a row for every coefficient."""
         return padded(solve_scaled(self.optimum.information, derivative[self.free]), self.free)
 
-    @classmethod
-    def _from(
-        cls,
+    def _solved(
+        self,
         likelihood: RunLikelihood,
-        free: Bools,
-        size: float,
-        start: tuple[Floats, Quadratic],
+        first: Quadratic,
         smoothing: Floats | None,
         rows: int | None,
+        tolerance: float = _TOLERANCE,
     ) -> Self:
-        observed, last = likelihood.tasks.sum(lambda task: task.rows.total(task.design, task.response)), [start]
+        """The information is most of a step's cost, so it is kept while the steps are short and keep shrinking."""
+        observed, fit, steps = likelihood.observed(), self, 0
 
         def evaluate(some: Floats) -> Quadratic:
-            coefficients = padded(some, free) + likelihood.fixed
-            last[0] = coefficients, likelihood.expected(coefficients, pearson=rows is not None)
-            return likelihood.at(*last[0], observed).within(free)
+            nonlocal fit, steps
+            coefficients, steps = padded(some, self.free) + self.fixed, steps + 1
+            gap = coefficients - fit.informed_at
+            near = not likelihood.logarithmic or (
+                gap @ fit.information @ gap < _NEAR**2 * self.size and steps < _PATIENCE
+            )
+            found = likelihood.expected(
+                coefficients, pearson=rows is not None, information=fit.information if near else None
+            )
+            if not near and np.isfinite(found.information).all():
+                fit = evolve(self, information=found.information, informed_at=coefficients)
+            return likelihood.at(coefficients, found, observed).within(self.free)
 
-        first, penalties = likelihood.at(*start, observed).within(free), likelihood.penalties[:, free]
-        options = {"residual_rows": rows, "smoothing": smoothing, "tolerance": _TOLERANCE}
-        optimum = minimise(evaluate, start[0][free], first, size, penalties, **options)  # type: ignore[arg-type]
-        reusable = optimum.converged and type(likelihood) is RunLikelihood
-        return cls(free, optimum, likelihood.fixed, size, last[0] if reusable else None)
+        start, penalties = (
+            likelihood.at(self.coefficients, first, observed).within(self.free),
+            likelihood.penalties[:, self.free],
+        )
+        optimum = minimise(
+            evaluate,
+            self.optimum.coefficients,
+            start,
+            self.size,
+            penalties,
+            residual_rows=rows,
+            smoothing=smoothing,
+            tolerance=tolerance,
+        )
+        return evolve(fit, optimum=optimum)

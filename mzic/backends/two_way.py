@@ -58,11 +58,13 @@ class TwoWayLikelihood(RunLikelihood):
 
         return self.units.total(self.tasks.view(sums, self.units.members, levels))
 
-    def expected(self, coefficients: Floats, *, pearson: bool) -> Quadratic:
-        whole, levels = self._unprofiled(coefficients, pearson)
-        taken = self.by_unit(coefficients, levels).sum(lambda x: gram(x[:, 1:], share(np.ones(len(x)), x[:, 0])))
+    def expected(self, coefficients: Floats, *, pearson: bool = False, information: Floats | None = None) -> Quadratic:
+        whole, levels = self._unprofiled(coefficients, pearson, informed=information is None)
+        if information is None:
+            taken = self.by_unit(coefficients, levels).sum(lambda x: gram(x[:, 1:], share(np.ones(len(x)), x[:, 0])))
+            information = whole.information - taken
         logs = self._seen.sum(lambda seen, own: seen @ np.log(np.where(own > 0, own, 1)), levels)
-        return evolve(whole, loss=whole.loss - logs, information=whole.information - taken)
+        return evolve(whole, loss=whole.loss - logs, information=information)
 
     def start(self, layout: Layout, mean: float) -> Floats:
         return self.fixed
@@ -74,10 +76,12 @@ class TwoWayLikelihood(RunLikelihood):
         free[plain] = independent(expected.information[np.ix_(plain, plain)], sizes[plain], 1e-10)
         return np.asarray(free)
 
-    def _unprofiled(self, coefficients: Floats, pearson: bool) -> tuple[Quadratic, Sharded[Floats]]:
+    def _unprofiled(
+        self, coefficients: Floats, pearson: bool, informed: bool = True
+    ) -> tuple[Quadratic, Sharded[Floats]]:
         def expected(task: RunTask, members: Members, own: Floats) -> Quadratic:
             mean = with_levels(task.mean(coefficients), task.rows.groups(members), own, task.logarithmic)
-            return task.expected(mean, pearson=pearson)
+            return task.expected(mean, None if informed else np.zeros(0), pearson=pearson)
 
         levels = self.levels(coefficients)
         return self.tasks.sum(expected, self.units.members, levels), levels

@@ -105,20 +105,19 @@ class _Comparison:
         theirs, spread = theirs * other.count / max(other.count - 1, 1), spread - fourth
         df = np.maximum(within**2 / np.maximum(spread, 1e-300) - 1, 1)
         if sample.bound.spec.lags:
-            # Rows that share a period of outcome are allowed for already.
-            within, ours = (self._variances(each, variance) for each in (own if same else pairs.clusters, own))
-            theirs = self._variances(other, variance) * other.count / max(other.count - 1, 1)
+            # Rows that share a period of outcome are allowed for already. What that adds is noisy, so it may only add.
+            within = np.maximum(within, self._variances(own if same else pairs.clusters, variance))
+            ours = np.maximum(ours, self._variances(own, variance))
         beyond_chance = special.chdtrc(df, df * theirs / within) < chance * self.targets.shares
         found = beyond_chance & (ours + theirs - within > _MATTERS**2 * ours)
         return found.astype(float), bool((ours - within > (_MATTERS**2 - 1) * theirs)[found].any())
 
     def _variances(self, clusters: Clusters, variance: Variance) -> Floats:
-        clustering = (
-            self.state.clustering
-            if self.state.clustering.ways == (clusters,)
-            else Clustering.of(self.state.sample, clusters)
-        )
-        return errors_of(self.targets.weights, covariance(self.influence, clustering, variance)) ** 2 + 1e-300
+        """Of the targets, by the periods of both treatment and outcome."""
+        whole, weights = self.state.clustering, self.targets.weights
+        terms = (whole if whole.ways == (clusters,) else Clustering.of(self.state.sample, clusters)).terms
+        found = (sign * self.influence(each, variance).sum(lambda x: _squared(x @ weights.T)) for sign, each in terms)
+        return sum(found, np.zeros(len(weights)))
 
 
 def _squared(sums: Floats) -> Floats:

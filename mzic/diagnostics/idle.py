@@ -9,7 +9,6 @@ from mzic.arrays import Bools
 from mzic.diagnostics.adjustment import MATTERS
 from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.targets import Targets
-from mzic.engine.solver import solve
 from mzic.errors import MzicError, counted
 from mzic.estimation.state import FitState
 from mzic.nuisances.propensity import Propensity
@@ -30,7 +29,7 @@ def calendar_rows(state: FitState, targets: Targets) -> Finding:
             continue
         try:
             without = Propensity.learn(propensity.task, among=kept)
-            root, change = solve(without.enter(state.root.equation)), without.expected.only - propensity.expected.only
+            root, change = without.enter(state.root.equation).root(), without.expected.only - propensity.expected.only
         except MzicError:
             continue
         shifts = targets.weights @ (root.psi - state.root.psi)

@@ -13,6 +13,7 @@ from mzic.engine.clusters import Clusters, Members
 from mzic.engine.identification import check_identified
 from mzic.engine.moments import ClusterSums, Metric
 from mzic.engine.scales import Scale
+from mzic.engine.solver import solve
 from mzic.shards import Sharded
 
 
@@ -25,6 +26,11 @@ class Equation:
     parts: Sharded[Any]
     refit: Callable[[Sharded[Any]], Sharded[Any]] | None = None
     """If h moves with psi, as for a dose or with lags: fits it to the parts' H, and gives them back with it."""
+    rough: Callable[[Sharded[Any]], Sharded[Any]] | None = None
+    """A cheaper `refit`, which comes closer to it with every call. It does for all but the last steps."""
+
+    def root(self) -> "EquationAt":
+        return solve(self, None if self.rough is None else evolve(self, refit=self.rough))
 
     def changed(self, function: Callable[..., Any], *arguments: Any) -> "Equation":
         """With this function applied to each part."""
@@ -58,13 +64,13 @@ class EquationAt:
     def names(self) -> Sequence[str]:
         return self.equation.terms.names
 
-    @property
+    @cached_property
     def value(self) -> Floats:
-        return self._totals[0]
+        return np.asarray(self.parts.sum(lambda part: part.value()))
 
-    @property
+    @cached_property
     def jacobian(self) -> Floats:
-        return self._totals[1]
+        return np.asarray(self.parts.sum(lambda part: part.jacobian()))
 
     def scores(self, clusters: Clusters) -> Sharded[Floats]:
         """U_g, clusters by terms, with the nuisances taken as known."""
@@ -81,8 +87,3 @@ class EquationAt:
             return scores.view(own, self.parts, clusters.members)
         jacobians = partial(self.parts.sum, lambda part, *which: part.jacobians(*which), clusters.members)
         return Sharded.of(sums(scores.only, jacobians, clusters.listed.only.labels))
-
-    @cached_property
-    def _totals(self) -> tuple[Floats, Floats]:
-        totals: tuple[Floats, Floats] = self.parts.sum(lambda part: part.totals())
-        return totals

@@ -6,7 +6,7 @@ from itertools import product
 from typing import Protocol
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from mzic.arrays import Bools, Floats, Ints, rows_of, summing
 from mzic.design import Design
@@ -15,6 +15,9 @@ from mzic.engine.clusters import Members
 from mzic.engine.moments import Sizes
 from mzic.engine.runs import Groups, Periods, Product, Values, columns_of, rows_at
 from mzic.engine.scales import Scale
+
+_KEPT = 1 << 22
+"""Sums by cell or by period serve many clusterings. They are kept if they are no more numbers than this."""
 
 Side = tuple[Design, Product, Floats]
 """Columns that multiply H - h: a design, times a factor, times a matrix that takes it to a category's terms."""
@@ -158,6 +161,7 @@ class PerPeriodAt:
 
     moments: PerPeriod
     psi: Floats
+    _by_cell: dict[bool, list[Floats]] = field(factory=dict, init=False)
 
     def blipped(self, j: int, k: int) -> Values:
         """H at the rows of a delay: this is where the blip is removed. A dose of the row's own period is centred."""
@@ -203,18 +207,31 @@ class PerPeriodAt:
         ]
         return sum(found[1:], found[0])
 
-    def totals(self) -> tuple[Floats, Floats]:
-        """U and J."""
-        value = np.zeros(len(self.psi))
-        for j, k in self._each():
-            value[self.moments.places(k)] += self.summed(j, self.sides(j, k), self.error(j, k))
-        return value, self.jacobians(None, slice(0, 1))[0]
+    def value(self) -> Floats:
+        total = np.zeros(len(self.psi))
+        for j, k in product(range(len(self.moments.delays)), range(len(self.moments.outcomes))):
+            total[self.moments.places(k)] += self.summed(j, self.sides(j, k), self.error(j, k))
+        return total
+
+    def jacobian(self) -> Floats:
+        return np.asarray(sum(self._jacobians(j, None, slice(0, 1))[0] for j in range(len(self.moments.delays))))
 
     def scores(self, members: Members, *, of_baseline: bool = False) -> Floats:
         """U_g, clusters by terms; or how far each cluster moved U through h."""
-        total = np.zeros((len(members), len(self.psi)))
-        for j, k in self._each():
-            sides, groups = self.sides(j, k, own=not of_baseline, absorbed=of_baseline), self._groups(members, j)
+        delays, total = self.moments.delays, np.zeros((len(members), len(self.psi)))
+        cells = delays[0].rows.runs.cells
+        if not members.by_cell or cells * len(delays) * len(self.psi) > _KEPT:
+            return sum((self._scores(j, self._groups(members, j), of_baseline) for j in range(len(delays))), total)
+        if of_baseline not in self._by_cell:
+            each = Groups(np.arange(cells), True, cells)
+            self._by_cell[of_baseline] = [self._scores(j, each, of_baseline) for j in range(len(delays))]
+        found = enumerate(self._by_cell[of_baseline])
+        return sum((summing(members.at_delay(j).member, len(members)) @ table for j, table in found), total)
+
+    def _scores(self, j: int, groups: Groups, of_baseline: bool) -> Floats:
+        total = np.zeros((groups.count, len(self.psi)))
+        for k in range(len(self.moments.outcomes)):
+            sides = self.sides(j, k, own=not of_baseline, absorbed=of_baseline)
             total[:, self.moments.places(k)] += self.summed(j, sides, self.error(j, k), groups)
         return total
 
@@ -229,12 +246,29 @@ class PerPeriodAt:
             ]
             yield from ((e, places, sum(sums[1:], sums[0])) for e, places in enumerate(moments.terms.places[:, k]))
 
-    def jacobians(self, members: Members | None, some: slice) -> Floats:
-        """J_g for a run of the clusters. Without any, the whole is the one cluster."""
+    def jacobians(self, members: Members, some: slice) -> Floats:
+        """J_g for a run of the clusters."""
+        size, periods, delays = len(self.psi), self.moments.periods, range(len(self.moments.delays))
+        total = np.zeros((some.stop - some.start, size, size))
+        member = np.array([members.at_delay(j).member for j in delays]) if members.by_cell else None
+        in_time = member is not None and not np.ptp(member.reshape(len(delays), -1, periods), axis=1).any()
+        if member is None or not in_time or periods * len(delays) * size**2 > _KEPT:
+            return sum((self._jacobians(j, self._groups(members, j), some) for j in delays), total)
+        for own, table in zip(member[:, :periods], self._by_period, strict=True):
+            total += (summing(own, len(members)).tocsr()[some] @ table.reshape(periods, -1)).reshape(total.shape)
+        return total
+
+    @cached_property
+    def _by_period(self) -> list[Floats]:
+        periods, delays = self.moments.periods, self.moments.delays
+        each = Groups(np.arange(delays[0].rows.runs.cells) % periods, True, periods)
+        return [self._jacobians(j, each, slice(0, periods)) for j in range(len(delays))]
+
+    def _jacobians(self, j: int, groups: Groups | None, some: slice) -> Floats:
+        """Of one delay. Without groups, the whole is the one group."""
         total, baseline = np.zeros((some.stop - some.start, len(self.psi), len(self.psi))), self.moments.baseline
-        for j, k in self._each():
+        for k in range(len(self.moments.outcomes)):
             sides, places = self.sides(j, k, absorbed=baseline is not None and baseline.moves), self.moments.places(k)
-            groups = None if members is None else self._groups(members, j)
             if self.moments.scale.logarithmic:
                 part = self._at_visits(j, k, sides, groups, some)
             else:
@@ -281,9 +315,6 @@ class PerPeriodAt:
         for slope, x in zip(slopes, columns_of(moments.delays[j].columns[k]) if moments.centre else (), strict=False):
             slope.append(x.scaled(-moments.centre))
         return slopes
-
-    def _each(self) -> Iterator[tuple[int, int]]:
-        return product(range(len(self.moments.delays)), range(len(self.moments.outcomes)))
 
     def _groups(self, members: Members, j: int) -> Groups:
         return self.moments.delays[j].rows.groups(members.at_delay(j))

@@ -155,8 +155,15 @@ class PerVisitAt:
             for j, residual in enumerate(moments.residual):
                 yield Summand(k, j, blip.places[j, k], blip.columns[k], moments.weights, residual, error)
 
-    def totals(self) -> tuple[Floats, Floats]:
-        """U and J."""
+    def value(self) -> Floats:
+        return self._totals[0]
+
+    def jacobian(self) -> Floats:
+        return self._totals[1]
+
+    @cached_property
+    def _totals(self) -> tuple[Floats, Floats]:
+        """U and J, which cost little more together than J alone."""
         moments, blip = self.moments, self.moments.blip
         value, jacobian = moments.fixed_part.copy(), np.zeros((blip.size, blip.size))
         for k, visits in enumerate(moments.active):

@@ -89,7 +89,10 @@ class Runs:
         weights, adding = np.broadcast_to(own, len(self)), self._ends
         if columns is not None:
             adding = copy(adding)
-            adding.data = adding.data * (weights if self.stop is None else weights.repeat(2))
+            adding.data = np.empty(len(adding.data))
+            adding.data[:: 1 if self.stop is None else 2] = weights
+            if self.stop is not None:
+                np.negative(weights, out=adding.data[1::2])
         steps = adding @ weights if columns is None else summed(adding, columns)
         return np.asarray(steps if self.stop is None else np.cumsum(steps, axis=0))[:-1]
 

@@ -1,5 +1,6 @@
 """Finds the root of an estimating equation by damped Newton steps from zero."""
 
+from collections.abc import Callable
 from itertools import compress
 
 import numpy as np
@@ -9,21 +10,24 @@ from mzic.engine.moments import At_co, Moments
 from mzic.errors import EstimationError, listing
 
 _TOLERANCE = 1e-9
+_SHORT = 0.004
 
 
-def solve(moments: Moments[At_co]) -> At_co:
+def solve(moments: Moments[At_co], rough: Moments[At_co] | None = None) -> At_co:
     """The equation at its root. Each step is psi + J^-1 U, halved until it is accepted.
 
     A step is accepted when the equation, measured by the Newton step that it would call for, has shrunk.
-    That needs no objective function, so it also serves treatments for which J is not symmetric.
+    That needs no objective function, so it also serves treatments for which J is not symmetric. If a `rough` version
+    of the equation is cheaper, it takes the steps first, for as long as they shrink.
     """
     metric = moments.metric()
 
     def length(step: Floats) -> float:
         return float(np.sqrt(abs(step @ metric.matrix @ step)))
 
-    here, step = moments.at(np.zeros(len(metric.matrix))), np.ones(len(metric.matrix))
+    start, step = np.zeros(len(metric.matrix)), np.ones(len(metric.matrix))
     with np.errstate(all="ignore"):
+        here = moments.at(start if rough is None else _approach(rough, start, length, metric.longest_step))
         for _ in range(60):
             try:
                 proposed = solve_scaled(here.jacobian, here.value)
@@ -33,7 +37,7 @@ def solve(moments: Moments[At_co]) -> At_co:
                 break
             step, size = proposed, length(proposed)
             if size < _TOLERANCE:
-                return moments.at(here.psi + step) if size > 1e-12 else here
+                return moments.at(here.psi + step) if size > 1e-12 and rough is None else here
             damping = min(1.0, metric.longest_step / size)
             for _ in range(20):
                 trial = moments.at(here.psi + damping * step)
@@ -52,3 +56,21 @@ def solve(moments: Moments[At_co]) -> At_co:
         "grow without bound. There, one arm has too few positive outcomes, or the nuisance models are far off. "
         "Drop or share those terms in `effect ~`, or merge rare categories."
     )
+
+
+def _approach(rough: Moments[At_co], psi: Floats, length: Callable[[Floats], float], longest: float) -> Floats:
+    """The psi that called for the shortest step, plus that step. Once they are short, J is no longer worked out."""
+    best, shortest, size, failures = psi, np.inf, np.inf, 0
+    while shortest > _TOLERANCE and failures < 3:
+        here = rough.at(psi)
+        if size > _SHORT:
+            jacobian = here.jacobian
+        try:
+            step = solve_scaled(jacobian, here.value)
+        except np.linalg.LinAlgError:
+            break
+        if not (size := length(step)) < longest:
+            break
+        psi, failures = psi + step, failures + (size > shortest / 2)
+        best, shortest = (psi, size) if size < shortest else (best, shortest)
+    return best

@@ -8,7 +8,6 @@ from attrs import evolve, field, frozen
 from mzic.engine.equation import Equation
 from mzic.engine.estimators import Estimator
 from mzic.engine.scales import Scale
-from mzic.engine.solver import solve
 from mzic.errors import EstimationError
 from mzic.estimation.blip_design import Blip, per_period, per_visit
 from mzic.estimation.few_treated import TrendSolution
@@ -89,7 +88,7 @@ class Steps:
         for nuisance in nuisances.values():
             equation = nuisance.enter(equation)
         try:
-            root = solve(equation)
+            root = equation.root()
         except EstimationError as error:
             if blip.periods is not None:
                 raise

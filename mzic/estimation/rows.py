@@ -1,5 +1,7 @@
 """An effect per period, seen as rows. The checks and the placebo then need only one form, that of visits."""
 
+from functools import cached_property
+
 import numpy as np
 from attrs import evolve, frozen
 
@@ -49,7 +51,7 @@ def as_rows(state: FitState) -> FitState:
 class _RowsAt(EquationAt):
     whole: Floats
 
-    @property
+    @cached_property
     def jacobian(self) -> Floats:
         return self.whole
 

@@ -1,7 +1,7 @@
 """The outcome model per period: for each delay j, the mean of H at m + j given the history at m."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -107,7 +107,9 @@ class OverRuns(PeriodOutcome):
         for k, name in enumerate(sample.data.categories):
             for j in range(delays):
                 with task.blame():
-                    fit = RunFit.of(model.likelihood(start, j, k), layout, model.regressions.get((j - 1, k)))
+                    fit = RunFit.of(
+                        model.likelihood(start, j, k), layout, model.regressions.get((j - 1, k)), roughly=model.moves
+                    )
                 model.regressions[j, k] = fit
                 for note in model.notes_on(fit):
                     notes.setdefault(note, {})[name] = None
@@ -137,34 +139,43 @@ class OverRuns(PeriodOutcome):
     def enter(self, equation: Equation) -> Equation:
         if not self.moves:
             return equation.changed(
-                lambda part, h: evolve(part, baseline=h), self.baselines(self.solved, self.regressions, False)
+                lambda part, h: evolve(part, baseline=h), self.baselines(self.solved, self.regressions)
             )
-        fits = dict(self.regressions)
+        fits, moved = dict(self.regressions), dict[tuple[int, int], Any]()
 
-        def following(parts: Sharded[PerPeriodAt]) -> Sharded[PerPeriodAt]:
-            fits.update({key: fit.refit(self.likelihood(parts, *key)) for key, fit in fits.items()})
-            return parts.map(_with_baseline, self.baselines(parts, fits, True))
+        def following(parts: Sharded[PerPeriodAt], *, exact: bool) -> Sharded[PerPeriodAt]:
+            """On the way to the root, what h absorbs is worked out again only when its information is."""
+            for key, old in fits.items():
+                likelihood = self.likelihood(parts, *key)
+                fits[key] = new = old.refit(likelihood).exact(likelihood) if exact else old.stepped(likelihood)
+                if new.information is not old.information:
+                    moved.pop(key, None)
+            moved.update(self.absorbed(parts, {key: fit for key, fit in fits.items() if key not in moved}))
+            return parts.map(_with_baseline, self.baselines(parts, fits, dict(moved)))
 
-        return evolve(equation, refit=following)
+        return evolve(equation, refit=partial(following, exact=True), rough=partial(following, exact=False))
 
-    def baselines(self, parts: Sharded[PerPeriodAt], fits: Fits, absorbed: bool) -> Sharded[Any]:
-        """Each shard's `Baseline`. It can say what it has `absorbed` only if that is asked for."""
+    def baselines(
+        self, parts: Sharded[PerPeriodAt], fits: Fits, moved: dict[tuple[int, int], Any] | None = None
+    ) -> Sharded[Any]:
+        """Each shard's `Baseline`. It can say what it absorbs only if it is given that."""
         coefficients = {key: fit.coefficients for key, fit in fits.items()}
-        found = self.designs.view(_Regressions, coefficients, self.task.scale.logarithmic, self.moves, {})
-        if not absorbed:
-            return found
+        return self.designs.view(_Regressions, coefficients, self.task.scale.logarithmic, self.moves, moved or {})
+
+    def absorbed(self, parts: Sharded[PerPeriodAt], fits: Fits) -> dict[tuple[int, int], Any]:
+        """S^-1 D for each of these fits."""
+        keys = list(fits)
         sums = parts.sum(
-            lambda part, h: {key: derivative(part, h.designs, h.mean(*key), *key) for key in coefficients}, found
+            lambda part, h: [derivative(part, h.designs, h.mean(*key), *key) for key in keys],
+            self.baselines(parts, fits),
         )
-        moved = {key: fit.moves(sums[key]) for key, fit in fits.items()}
-        return found.view(lambda h: evolve(h, moved=moved))
+        return {key: fits[key].moves(each) for key, each in zip(keys, sums, strict=True)}
 
     def at_root(self, root: EquationAt) -> Self:
-        parts = (
-            root.parts
-            if self.moves
-            else root.parts.map(_with_baseline, self.baselines(root.parts, self.regressions, True))
-        )
+        parts = root.parts
+        if not self.moves:
+            fits = {key: fit.exact(self.likelihood(parts, *key)) for key, fit in self.regressions.items()}
+            parts = parts.map(_with_baseline, self.baselines(parts, fits, self.absorbed(parts, fits)))
         return evolve(super().at_root(root), solved=parts)
 
     def correction(self, clusters: Clusters, derivatives: list[Floats]) -> Sharded[Floats]:

@@ -30,8 +30,8 @@ class _TwoWay:
     units: Groups
     logarithmic: bool
     moves: bool
-    coefficients: Sequence[Floats]
-    levels: Sequence[Floats]
+    coefficients: dict[int, Floats]
+    levels: dict[int, Floats]
     moved: Sequence[tuple[Floats, Floats]] = ()
 
     def mean(self, j: int, k: int) -> list[Product]:
@@ -84,23 +84,25 @@ class TwoWayOutcome(OverRuns):
                 )
         return equation
 
-    def baselines(self, parts: Sharded[PerPeriodAt], fits: Fits, absorbed: bool) -> Sharded[Any]:
+    def baselines(
+        self, parts: Sharded[PerPeriodAt], fits: Fits, moved: dict[tuple[int, int], Any] | None = None
+    ) -> Sharded[Any]:
         units, logarithmic, moves = units_of(self.task.sample), self.task.scale.logarithmic, self.moves
-        likelihoods, coefficients = (
-            [self.likelihood(parts, *key) for key in fits],
-            [x.coefficients for x in fits.values()],
-        )
-        levels = [each.levels(own) for each, own in zip(likelihoods, coefficients, strict=True)]
+        coefficients, count = {k: fit.coefficients for (_, k), fit in fits.items()}, len(fits)
+        levels = [self.likelihood(parts, 0, k).levels(own) for k, own in coefficients.items()]
+        columns, of_units = zip(*(moved[key] for key in fits), strict=True) if moved else ((), ())
 
         def baseline(part: PerPeriodAt, designs: list[Design], members: Members, *own: Floats) -> _TwoWay:
-            return _TwoWay(designs, part.moments.delays[0].rows.groups(members), logarithmic, moves, coefficients, own)
+            groups, level = part.moments.delays[0].rows.groups(members), dict(zip(coefficients, own, strict=False))
+            return _TwoWay(
+                designs, groups, logarithmic, moves, coefficients, level, list(zip(columns, own[count:], strict=True))
+            )
 
-        found = parts.view(baseline, self.designs, units.members, *levels)
-        if not absorbed:
-            return found
-        each = enumerate(zip(fits.values(), likelihoods, levels, strict=True))
-        columns, of_units = zip(*(self._moved(parts, found, k, *own) for k, own in each), strict=True)
-        return found.view(lambda h, *own: evolve(h, moved=list(zip(columns, own, strict=True))), *of_units)
+        return parts.view(baseline, self.designs, units.members, *levels, *of_units)
+
+    def absorbed(self, parts: Sharded[PerPeriodAt], fits: Fits) -> dict[tuple[int, int], Any]:
+        baselines = self.baselines(parts, fits)
+        return {key: self._moved(parts, baselines, key[1], fit) for key, fit in fits.items()}
 
     def _moved(
         self,
@@ -108,8 +110,6 @@ class TwoWayOutcome(OverRuns):
         baselines: Sharded[_TwoWay],
         k: int,
         fit: RunFit,
-        likelihood: TwoWayLikelihood,
-        levels: Sharded[Floats],
     ) -> tuple[Floats, Sharded[Floats]]:
         """S^-1 D for the columns and for the units. The units' block of S is diagonal, so it is solved for first."""
 
@@ -117,10 +117,12 @@ class TwoWayOutcome(OverRuns):
             slope = Values(h.mean(0, k) if h.logarithmic else [Product()])
             return part.summed(0, part.sides(0, k), slope, h.units)
 
+        likelihood, levels = self.likelihood(parts, 0, k), baselines.view(lambda h: h.levels[k])
+        levels = levels if likelihood.units.nested else Sharded.of(levels.first(np.asarray))
         coefficients, by_unit = fit.coefficients, likelihood.units.total(parts.view(of_unit, baselines)).kept()
         direct = parts.sum(lambda part, h: derivative(part, h.designs, h.mean(0, k), 0, k), baselines)
         through = likelihood.by_unit(coefficients, levels).sum(lambda s, d: s[:, 1:].T @ share(d, s[:, 0]), by_unit)
-        moved, information = fit.moves(direct - through), likelihood.expected(coefficients, pearson=False).information
+        moved, information = fit.moves(direct - through), fit.information
         size = (np.abs(direct) + np.abs(through) + np.abs(information) @ np.abs(moved))[~fit.free]
         gap = np.abs(direct - through - information @ moved)[~fit.free]
         if (lost := (gap > 1e-5 * size + 1e-9 * np.abs(direct).max(axis=0)).any(axis=1)).any():
