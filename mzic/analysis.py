@@ -9,12 +9,13 @@ from mzic.diagnostics import Findings, check_fit, check_trends, check_view, gath
 from mzic.diagnostics.targets import targets_of
 from mzic.errors import MzicError, SpecError, needs_data, whole
 from mzic.estimation.options import Options
-from mzic.estimation.pipeline import Steps, estimate
-from mzic.estimation.placebo import before_treatment
+from mzic.estimation.pipeline import Steps
+from mzic.estimation.placebo import before_treatment, in_its_own_words
 from mzic.estimation.pre_trends import before_start
 from mzic.estimation.question import Question
 from mzic.estimation.rollouts import rollout_advice
 from mzic.estimation.rows import as_rows
+from mzic.estimation.sparse_categories import estimate_what_can_be
 from mzic.estimation.state import FitState, Influence
 from mzic.estimation.totals import MAX_GROUPS, totals_of
 from mzic.estimation.views import VIEWS
@@ -42,7 +43,7 @@ class Analysis:
     @classmethod
     def of(cls, question: Question, data: Data, options: Options, steps: Steps | None = None) -> "Analysis":
         with one_thread():
-            return cls(*estimate(question, data, options, steps or Steps()))
+            return cls(*estimate_what_can_be(question, data, options, steps or Steps()))
 
     @classmethod
     def saved(cls, digest: Digest) -> "Analysis":
@@ -114,7 +115,7 @@ class Analysis:
             return self.source.placebo, []
         if periods not in self._placebos:
             state = self.state("placebo()" if periods == PERIODS else f"placebo(periods={periods})")
-            with one_thread():
+            with one_thread(), in_its_own_words():
                 trends = state.options.method.trends
                 self._placebos[periods] = (
                     before_start(state, periods) if trends else before_treatment(as_rows(state), periods)

@@ -57,6 +57,18 @@ def whole(option: str, value: object, least: int) -> None:
         raise SpecError(f"{option} must be a whole number of at least {least}, not {value!r}.")
 
 
+def uninformed(message: str, terms: Iterable[str]) -> EstimationError:
+    """An error that knows which terms of the effect the data say too little about."""
+    error = EstimationError(message)
+    vars(error)["_terms"] = tuple(terms)
+    return error
+
+
+def terms_blamed(error: BaseException | None) -> tuple[str, ...]:
+    """Those of `uninformed`, in this error or one that it rewords."""
+    return () if error is None else vars(error).get("_terms") or terms_blamed(error.__context__)
+
+
 def needs_data(what: str) -> SpecError:
     return SpecError(f"{what} needs the data, which a saved fit does not hold. Fit the model again.")
 

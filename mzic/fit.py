@@ -18,6 +18,7 @@ from mzic.results.digest import Diagnostics
 from mzic.results.effects import effects_table
 from mzic.results.hypotheses import wald_test
 from mzic.results.impact import impact_table
+from mzic.results.missing import every_term, with_every_category
 from mzic.results.placebo import placebo_table
 from mzic.results.sensitivity import sensitivity_tables
 from mzic.results.storage import read_digest, write_digest
@@ -37,7 +38,8 @@ class Fit:
     @property
     def coef(self) -> pd.Series:
         """psi by term: log ratios, or differences."""
-        return pd.Series(self._analysis.estimates.as_written[0], self._terms, name="estimate", copy=True)
+        estimates = self._analysis.estimates
+        return pd.Series(estimates.as_written[0], estimates.names, name="estimate", copy=True).reindex(self._terms)
 
     @property
     def se(self) -> pd.Series:
@@ -47,7 +49,10 @@ class Fit:
     @property
     def vcov(self) -> pd.DataFrame:
         """The covariance of `coef`."""
-        return pd.DataFrame(self._analysis.estimates.as_written[1], self._terms, self._terms, copy=True)
+        names = list(self._analysis.estimates.names)
+        return pd.DataFrame(self._analysis.estimates.as_written[1], names, names, copy=True).reindex(
+            self._terms, columns=self._terms
+        )
 
     @property
     def notes(self) -> list[str]:
@@ -67,7 +72,7 @@ class Fit:
             exponentiate: Give the estimate and its interval as ratios. The error stays on the log scale.
             adjust: "bonferroni", "holm" or "max-t". The intervals then hold for all terms at once.
         """
-        return self._analysis.estimates.tidy(level, exponentiate, adjust)
+        return self._whole(self._analysis.estimates.tidy(level, exponentiate, adjust))
 
     def effects(
         self,
@@ -84,7 +89,7 @@ class Fit:
                 the coefficients, over the treated visits with their weights. A value outside their range warns.
             by: Variables within whose levels to average.
         """
-        return effects_table(self._analysis.estimates, at, by, level, adjust)
+        return self._whole(effects_table(self._analysis.estimates, at, by, level, adjust))
 
     def impact(self, by: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Observed against untreated totals, in the outcome's own units, by category and for all of them.
@@ -95,7 +100,7 @@ class Fit:
         Args:
             by: "time", "region" or any column, for totals within each of its values.
         """
-        return impact_table(self._analysis.totals(by), self._analysis.estimates.scale, level)
+        return self._whole(impact_table(self._analysis.totals(by), self._analysis.estimates.scale, level))
 
     def placebo(self, periods: int = 4, *, level: float = 0.95) -> pd.DataFrame:
         """The "effect" on each of the periods before treatment, which should be none.
@@ -105,7 +110,7 @@ class Fit:
         kept, found = self._analysis.placebo(periods)
         for message in found if self._warns else ():
             warnings.warn(message, MzicWarning, stacklevel=2)
-        return placebo_table(kept, self._analysis.estimates.scale, level)
+        return self._whole(placebo_table(kept, self._analysis.estimates.scale, level))
 
     def test(self, *hypothesis: str) -> pd.Series:
         """A joint F test of equations such as "cat[a] = cat[b]", and of whole terms such as "cat:hday"."""
@@ -156,7 +161,10 @@ class Fit:
 
     @property
     def _terms(self) -> pd.Index:
-        return pd.Index(self._analysis.estimates.names, name="term")
+        return every_term(self._analysis.estimates)
+
+    def _whole(self, table: pd.DataFrame) -> pd.DataFrame:
+        return with_every_category(table, self._analysis.estimates)
 
     @property
     def _files(self) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ from mzic.estimation.pipeline import Steps
 from mzic.estimation.question import Question
 from mzic.fit import Fit
 from mzic.formula.spec import Spec, parse, spec_text
+from mzic.memory import within_memory
 from mzic.panel.panel import Panel, data_of
 from mzic.progress import progress_bar
 
@@ -99,7 +100,7 @@ class Model:
         if not isinstance(panel, Panel):
             raise SpecError(f"fit() takes a mzic.Panel, not {type(panel).__name__}. See Panel and Panel.from_periods.")
         options = Options(estimator, cluster, vcov, folds, seed, workers, stabilize)
-        with progress_bar(len(panel.categories) + 5, "history", progress) as bar:
+        with progress_bar(len(panel.categories) + 5, "history", progress) as bar, within_memory():
             analysis = Analysis.of(question_of(self), data_of(panel), options, Steps(bar))
             bar.stage("diagnostics")
             found = analysis.diagnostics.warnings

@@ -30,6 +30,7 @@ def check_fit(state: FitState, rows: FitState, estimates: Estimates, targets: Ta
     `rows` is the fit as rows: itself, if it is per visit.
     """
     return {
+        "left out": Finding(list(state.left_out)),
         "names": dead_terms.names(state),
         "comparisons": dead_terms.comparisons(state),
         "unlearned": dead_terms.levels(rows),
@@ -55,7 +56,7 @@ def check_trends(state: FitState, placebo: pd.DataFrame | str) -> Findings:
     return {
         "names": dead_terms.names(state),
         "comparisons": dead_terms.comparisons(state),
-        "left out": Finding(list(state.blip.warnings)),
+        "left out": Finding([*state.left_out, *state.blip.warnings]),
         "trends": trends.before_start(placebo, state.root.equation.scale),
     }
 

@@ -153,7 +153,9 @@ class Adjustments:
         places = terms.places.swapaxes(0, 1).reshape(len(steps), -1)
         np.subtract.at(change, places, np.einsum("kj,kjt->kt", steps[:, new], imbalance))
         added, values = np.einsum("kjt,kjt->t", weights[:, new], imbalance), self._to_targets @ change
-        overlap = bool(np.median(added / sums.noise.sum(axis=0)) < _NO_OVERLAP)
+        # With lags, the terms of later delays have no part in these rows.
+        noise = sums.noise.sum(axis=0)
+        overlap = bool(np.median(added[noise > 0] / noise[noise > 0]) < _NO_OVERLAP)
         return Shift(values, values / self._errors, overlap, steps, weights)
 
     def p_values(self, shift: Shift, *, coarse: Clusters | None, inflation: float = 1) -> Floats:

@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 
 from mzic.arrays import Floats, independent, solve_scaled
-from mzic.errors import EstimationError, listing
+from mzic.errors import EstimationError, listing, uninformed
 
 _NOTHING = 1e-7
 """A term that keeps less than this share of its information has none."""
@@ -32,17 +32,18 @@ def check_identified(names: Sequence[str], squares: Floats, varying: Floats, inf
         )
     whiten = np.linalg.inv(np.linalg.cholesky(squares / np.outer(size, size))) / size
 
-    def lost(matrix: Floats, tolerance: float) -> str:
-        return listing(compress(names, ~independent(whiten @ matrix @ whiten.T, np.ones(len(names)), tolerance)))
+    def lost(matrix: Floats, tolerance: float) -> list[str]:
+        return list(compress(names, ~independent(whiten @ matrix @ whiten.T, np.ones(len(names)), tolerance)))
 
     if terms := lost(varying, _NOTHING):
         raise EstimationError(
-            f"no variation in treatment is left to estimate {terms}: there, `treat ~` predicts the treatment exactly, "
-            "or it never varies. Drop what determines the treatment from `treat ~`, or drop those terms from "
-            "`effect ~`."
+            f"no variation in treatment is left to estimate {listing(terms)}: there, `treat ~` predicts the treatment "
+            "exactly, or it never varies. Drop what determines the treatment from `treat ~`, or drop those "
+            "terms from `effect ~`."
         )
     if terms := lost(informed, _NOTHING / 1e3):
-        raise EstimationError(
-            f"no treated visit{which} informs {terms}. Drop or share those terms in `effect ~`, or merge rare "
-            "categories or levels."
+        raise uninformed(
+            f"no treated visit{which} informs {listing(terms)}. Drop or share those terms in `effect ~`, or merge rare "
+            "categories or levels.",
+            terms,
         )

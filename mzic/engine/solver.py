@@ -7,7 +7,7 @@ import numpy as np
 
 from mzic.arrays import Floats, solve_scaled
 from mzic.engine.moments import At_co, Moments
-from mzic.errors import EstimationError, listing
+from mzic.errors import listing, uninformed
 
 _TOLERANCE = 1e-9
 _SHORT = 0.004
@@ -51,10 +51,12 @@ def solve(moments: Moments[At_co], rough: Moments[At_co] | None = None) -> At_co
                 break
             here = trial
         reach = np.abs(step) * np.sqrt(np.diag(metric.matrix))
-    raise EstimationError(
-        f"the estimating equation has no root: {listing(compress(here.names, reach >= reach.max() / 5))} can "
+    terms = list(compress(here.names, reach >= reach.max() / 5))
+    raise uninformed(
+        f"the estimating equation has no root: {listing(terms)} can "
         "grow without bound. There, one arm has too few positive outcomes, or the nuisance models are far off. "
-        "Drop or share those terms in `effect ~`, or merge rare categories."
+        "Drop or share those terms in `effect ~`, or merge rare categories.",
+        terms,
     )
 
 

@@ -8,7 +8,7 @@ from attrs import frozen
 
 from mzic.arrays import Floats, chunks, solve_scaled
 from mzic.engine.moments import ClusterSums
-from mzic.errors import EstimationError, listing
+from mzic.errors import listing, uninformed
 
 NUMBERS_AT_ONCE = 1 << 22
 
@@ -127,11 +127,12 @@ def _left_out(sums: ClusterSums, nearby: Sequence[float] = ()) -> Floats:
         growth = np.abs(np.einsum("gjj->gj", inflation))
         if (alone := growth.sum(axis=1) > 1e7).any():
             g = int(np.argmax(alone))
-            terms = listing(compress(sums.names, growth[g] > growth[g].max() / 100))
+            terms = list(compress(sums.names, growth[g] > growth[g].max() / 100))
             which = f"cluster {sums.labels[some.start + g]}" if len(sums.labels) else "one cluster"
-            raise EstimationError(
-                f"too few clusters for the variance of {terms}: all that is known of it comes from {which}. "
-                "Drop or share it in `effect ~`, or choose a finer cluster=."
+            raise uninformed(
+                f"too few clusters for the variance of {listing(terms)}: all that is known of it comes from {which}. "
+                "Drop or share it in `effect ~`, or choose a finer cluster=.",
+                terms,
             )
         result[some] = np.einsum("gjk,gk->gj", inflation, result[some])
     return np.asarray(result / size)

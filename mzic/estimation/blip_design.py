@@ -84,7 +84,7 @@ def equation_parts(
         shard: Shard, rows: list[Periods], a: list[Product], reference: Product, places: Groups, *x: Any
     ) -> PerPeriod:
         data = shard.spells.timeline.data
-        outcomes = np.ascontiguousarray(data.outcomes[data.visited >= 0].T)
+        outcomes = np.ascontiguousarray(data.fitted(data.outcomes[data.visited >= 0]).T)
         return PerPeriod(
             scale, terms, list(map(Delay, rows, x)), outcomes, a, a, reference, places, len(data.periods), centre
         )

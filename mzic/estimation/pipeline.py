@@ -12,7 +12,14 @@ from mzic.errors import EstimationError
 from mzic.estimation.blip_design import Blip, per_period, per_visit
 from mzic.estimation.few_treated import TrendSolution
 from mzic.estimation.options import Options
-from mzic.estimation.preconditions import blame_levels, check_clusters, check_outcomes, nuisances_needed, pool_for
+from mzic.estimation.preconditions import (
+    blame_levels,
+    check_clusters,
+    check_memory,
+    check_outcomes,
+    nuisances_needed,
+    pool_for,
+)
 from mzic.estimation.question import Question
 from mzic.estimation.rollouts import check_question, rollout_advice
 from mzic.estimation.state import FitState, Solution
@@ -34,6 +41,7 @@ from mzic.shards import Pool
 def estimate(question: Question, data: Data, options: Options, steps: "Steps") -> tuple[Estimates, FitState]:
     """G-estimation, from top to bottom."""
     # Who is at risk when, with what history and treatment; and whether they can answer the question.
+    check_memory(data)
     sample = steps.sample(question.spec_for(options.method), data, pool_for(question, data, options))
     with _advising(sample, options):
         roles = _checked_roles(question, sample, options)

@@ -1,6 +1,7 @@
 """Estimates the "effect" of treatment on the periods before it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from mzic.engine.equation import Equation, EquationAt
 from mzic.engine.per_visit import PerVisit, PerVisitAt
 from mzic.engine.solver import solve
 from mzic.engine.variance import Variance
-from mzic.errors import SpecError, listing
+from mzic.errors import EstimationError, SpecError, listing, terms_blamed
 from mzic.estimation.state import FitState, covariance
 from mzic.formula.variables import Level, Variable
 from mzic.nuisances.propensity import Propensity
@@ -26,6 +27,20 @@ from mzic.sample.observed import Outcome
 from mzic.sample.shard import Assignments, Shard
 from mzic.sample.stretches import Stretches, keys_of
 from mzic.shards import Sharded
+
+
+@contextmanager
+def in_its_own_words() -> Iterator[None]:
+    """The solver's advice is about `effect ~`, which a placebo does not have."""
+    try:
+        yield
+    except EstimationError as error:
+        if not (terms := terms_blamed(error)):
+            raise
+        raise EstimationError(
+            f"there is too little to estimate {listing(terms)}, such as no purchase in that period. Try fewer "
+            'periods=, or scale="difference".'
+        ) from None
 
 
 def before_treatment(state: FitState, periods: int) -> tuple[pd.DataFrame, list[str]]:

@@ -11,12 +11,13 @@ from mzic.engine.blip import Terms
 from mzic.engine.equation import Equation
 from mzic.engine.per_visit import PerVisit
 from mzic.engine.scales import Scale
-from mzic.errors import DataError, EstimationError, SpecError, counted, listing
+from mzic.errors import DataError, EstimationError, SpecError, counted, listing, uninformed
 from mzic.estimation.options import Options
 from mzic.estimation.question import Question
 from mzic.estimation.rollouts import check_whole_units
 from mzic.formula.factors import Factor
 from mzic.formula.layout import Layout
+from mzic.memory import OutOfMemory, memory_limit
 from mzic.nuisances import NUISANCES
 from mzic.panel.data import Data
 from mzic.sample.clustering import Clustering
@@ -24,6 +25,8 @@ from mzic.sample.reading import Levels, level_names, levels_among
 from mzic.sample.sample import Sample
 from mzic.sample.shard import Shard
 from mzic.shards import Pool
+
+_COPIES = 7
 
 
 def pool_for(question: Question, data: Data, options: Options) -> Pool | None:
@@ -37,6 +40,16 @@ def pool_for(question: Question, data: Data, options: Options) -> Pool | None:
             'data in one place. Use "gam" and "cox", or make the panel from a pandas frame.'
         )
     return None if whole else Pool(None if options.workers == -1 else options.workers)
+
+
+def check_memory(data: Data) -> None:
+    """Each category's outcomes are held for every visit, several times over."""
+    if (needed := _COPIES * data.outcomes.nbytes) > memory_limit():
+        raise OutOfMemory(
+            f"a fit of {counted(len(data.visitor), 'visit')} by {len(data.categories):,} categories needs about "
+            f"{needed / 2**30:,.1f} GiB of memory, and there are {memory_limit() / 2**30:,.1f}. Pick or group the "
+            "categories with the `outcomes` option, or use a Dask cluster."
+        )
 
 
 def nuisances_needed(sample: Sample, options: Options, learners: Mapping[str, Learner]) -> list[str]:
@@ -89,9 +102,10 @@ def check_outcomes(sample: Sample, scale: Scale) -> None:
             raise EstimationError(f"no visit in the study is {name}, so treat never varies among visits. Check it.")
         never = list(compress(sample.data.categories, ~positive))
         if scale.logarithmic and never:
-            raise EstimationError(
+            raise uninformed(
                 f"category {listing(never)} is never positive in {name} visits, so it has no finite ratio. "
-                "In the data, merge it with another category; or leave it out of `outcomes`."
+                "In the data, merge it with another category; or leave it out of `outcomes`.",
+                (f"cat[{each}]" for each in never),
             )
 
 

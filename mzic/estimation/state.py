@@ -82,6 +82,8 @@ class FitState:
     blip: Blip
     clustering: Clustering
     solution: Solution
+    left_out: tuple[str, ...] = ()
+    """Warnings on the categories that could not be fitted."""
 
     @property
     def root(self) -> EquationAt:

@@ -15,7 +15,7 @@ from mzic.engine.clusters import Members
 from mzic.engine.equation import Equation
 from mzic.engine.per_period import PerPeriodAt
 from mzic.engine.runs import Groups, Product, Values
-from mzic.errors import EstimationError, listing
+from mzic.errors import EstimationError, listing, uninformed
 from mzic.matrices import indicators
 from mzic.nuisances.period_outcome import Fits, OverRuns, derivative
 from mzic.sample.clustering import units_of
@@ -77,10 +77,11 @@ class TwoWayOutcome(OverRuns):
         if self.task.scale.logarithmic and not self.moves:
             expected, seen = equation.parts.sum(_baseline_by_term)
             if (empty := (expected <= 1e-7 * seen) & (seen > 0)).any():
-                raise EstimationError(
+                raise uninformed(
                     f"the untreated baseline of {listing(compress(equation.terms.names, empty))} adds up to 0 "
                     f"({int(empty.sum())} of {len(empty)} terms), so there is no finite ratio: the units or periods "
-                    'there have only zeros when untreated. Merge rare categories or levels, or use scale="difference".'
+                    'there have only zeros when untreated. Merge rare categories or levels, or use scale="difference".',
+                    compress(equation.terms.names, empty),
                 )
         return equation
 

@@ -1,9 +1,10 @@
 """What a Panel holds once its tables are checked: arrays in one fixed order."""
 
+from collections.abc import Collection
 from typing import Protocol
 
 import pandas as pd
-from attrs import frozen
+from attrs import evolve, frozen
 
 from mzic.arrays import Bools, Floats, Ints
 from mzic.io.columns import Covariate, Values
@@ -124,6 +125,22 @@ class Data:
     """In a shard, the panel's position for its first subject. The shard's own positions start at 0."""
     remote: "Sharded[Data] | None" = None
     """The shards, if the visits are on a cluster and not here."""
+    every_category: tuple[str, ...] = ()
+    """If some are left out of `categories`: those that `outcomes` has a column for. History reads them all."""
+
+    @property
+    def outcome_names(self) -> tuple[str, ...]:
+        return self.every_category or self.categories
+
+    def fitted(self, outcomes: Floats) -> Floats:
+        """Of some rows of `outcomes`, the columns of `categories`."""
+        kept = set(self.categories)
+        return outcomes[:, [name in kept for name in self.every_category]] if self.every_category else outcomes
+
+    def without(self, categories: Collection[str]) -> "Data":
+        kept = tuple(name for name in self.categories if name not in categories)
+        remote = self.remote and self.remote.map(Data.without, categories)
+        return evolve(self, categories=kept, every_category=self.outcome_names, remote=remote)
 
     @property
     def personal_calendar(self) -> bool:

@@ -67,6 +67,8 @@ class Estimates:
     notes: tuple[str, ...]
     term_df: Floats | None = None
     """Each coefficient's degrees of freedom, if they differ. `df` is then the least."""
+    every_category: tuple[str, ...] = ()
+    """The panel's, if some could not be fitted and so are not among `categories`."""
 
     @property
     def is_view(self) -> bool:

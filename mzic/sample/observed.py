@@ -130,7 +130,7 @@ class Outcome(Observed):
         if isinstance(self.which, int):
             return shown[:, [self.which]]
         if self.which == "y":
-            return shown
+            return data.fitted(shown)
         columns = shown.T if self.which == "total" else shown.T == 0
         total = sum(columns, np.zeros(len(shown)))[:, None]
         return total if self.which == "total" else total / shown.shape[1]
@@ -187,9 +187,9 @@ def _key(name: Name, data: Data) -> Key | None:
 def _column(name: Name, data: Data, spec: Spec) -> Observed:
     tables = _tables(data)
     found = {home: each for home, table in tables.items() if (each := table.find(name.name)) is not None}
-    categories = [j for j, each in enumerate(data.categories) if each == name.name]
+    categories = [j for j, each in enumerate(data.outcome_names) if each == name.name]
     if not categories and not found:
-        categories = [j for j, each in enumerate(data.categories) if each.casefold() == name.name.casefold()]
+        categories = [j for j, each in enumerate(data.outcome_names) if each.casefold() == name.name.casefold()]
     if categories and found:
         raise name.span.error(f"{name.name!r} is both an outcome category and a column. Rename one of them.")
     if len(categories) == 1:

@@ -53,7 +53,9 @@ class Shard:
         data, ends = spells.timeline.data, spells.lasts()
         place = np.minimum(ends.visits_before, len(data.visitor) - 1)
         seen = (data.visitor[place] == ends.subject) & (data.visited[place] == ends.period) & (at_risk[ends.cell] > 0)
-        return cls(spells, at_risk, ends[seen], np.ascontiguousarray(data.outcomes.take(place[seen], axis=0).T))
+        return cls(
+            spells, at_risk, ends[seen], np.ascontiguousarray(data.fitted(data.outcomes.take(place[seen], axis=0)).T)
+        )
 
     def subject_periods(self) -> Iterator[Rows]:
         """Every subject-period at risk, in batches."""
