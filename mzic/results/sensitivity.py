@@ -53,7 +53,7 @@ def sensitivity_tables(
     if estimates.scale.logarithmic:
         tipping |= {"e_value": _e_value(value / times), "e_value_interval": _e_value(nearest / times)}
     if strengths is None:
-        reach = 1.2 * np.nanmax(np.abs([value, low, high])) or 1.0
+        reach = 1.2 * np.nanmax(np.abs([value, low, high]) / times) or 1.0
         step = float(f"{reach / 5:.1g}")
         strengths = np.round(step * np.arange(-np.ceil(reach / step), np.ceil(reach / step) + 1), 14)
     tables = {float(s): effects_table(under_confounding(estimates, s), level=level) for s in _checked(strengths)}
