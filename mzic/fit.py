@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from mzic.errors import MzicWarning
 from mzic.fitted_nuisance import Nuisance
 from mzic.page import Page
 from mzic.report.summary import summary_of
+from mzic.report.wording import caveat, sensitivity_subject
 from mzic.results.digest import Diagnostics
 from mzic.results.effects import effects_table
 from mzic.results.hypotheses import wald_test
@@ -86,7 +88,8 @@ class Fit:
 
         Args:
             at: Modifiers to set, each to a value or a list of values. The others are averaged, on the scale of
-                the coefficients, over the treated visits with their weights. A value outside their range warns.
+                the coefficients, over the treated visits with their weights, or the treated subject-periods. A value
+                outside their range warns. With lags, "delay" picks some delays, or "sum".
             by: Variables within whose levels to average.
         """
         return self._whole(effects_table(self._analysis.estimates, at, by, level, adjust))
@@ -117,8 +120,8 @@ class Fit:
         return wald_test(self._analysis.estimates, hypothesis)
 
     def summary(self, *, level: float = 0.95) -> Page:
-        """Counts, effects, coefficients, warnings and notes: text that a notebook shows as tables."""
-        return summary_of(self._analysis.estimates, self.diagnostics().warnings, level)
+        """Counts, totals, effects, coefficients, warnings and notes: text that a notebook shows as tables."""
+        return summary_of(self._analysis, self.diagnostics().warnings, level)
 
     def diagnostics(self) -> Diagnostics:
         """The warnings, and tables on overlap, weights, balance, calibration, influence and confounding."""
@@ -140,16 +143,21 @@ class Fit:
         return Sensitivity(*sensitivity_tables(self._analysis.estimates, strengths, level), self._analysis)
 
     def plot(self, kind: str = "forest", **options: Any) -> "Figure":
-        """A matplotlib figure: "forest", "heatmap", "effect", "treatment", "visits", "outcomes" or "overlap"."""
+        """A matplotlib figure.
+
+        Args:
+            kind: Of the results, "forest", "impact", "delay", "event", "effect" or "heatmap". Of the data,
+                "treatment", "visits", "outcomes" or "overlap".
+        """
         from mzic.report.plots import plot
 
-        return plot(self._analysis.estimates, self._analysis.live, kind, **options)
+        return plot(self._analysis, kind, **options)
 
     def report(self, path: str | os.PathLike[str], *, level: float = 0.95) -> None:
         """Write one self-contained HTML page."""
         from mzic.report.document import write_report
 
-        write_report(self._analysis.digest(), self._analysis.estimates, self._analysis.live, path, self._files, level)
+        write_report(self._analysis, path, self._files, level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, without any subject's data. `mzic.load` reads it."""
@@ -204,10 +212,13 @@ class Sensitivity:
         return sensitivity_plot(self._analysis.estimates, self.table)
 
     def __repr__(self) -> str:
-        return f"Strengths of hidden confounding at which each conclusion tips\n{self.tipping.round(3).to_string()}"
+        estimates = self._analysis.estimates
+        heading = f"Strengths of {sensitivity_subject(estimates)} at which each conclusion tips"
+        return "\n".join(filter(None, [heading, self.tipping.round(3).to_string(), caveat(estimates)]))
 
     def _repr_html_(self) -> str:
-        return str(self.tipping.round(3).to_html())
+        said = escape(caveat(self._analysis.estimates))
+        return str(self.tipping.round(3).to_html()) + f"<p>{said}</p>" * bool(said)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -9,35 +9,38 @@ import pandas as pd
 _WIDTH = 100
 
 Section = tuple[str, pd.DataFrame | Sequence[str]]
-"""A heading, over a table of text or a list of sentences."""
+"""A heading, over a table of text or a list of sentences. Without a heading, it goes on from the section before."""
 
 
 class Page(str):
     """Text that shows itself unquoted at a prompt, and as HTML in a notebook."""
 
-    html: str
+    _parts: tuple[str, dict[str, str], Sequence[Section]]
 
     @classmethod
     def of(cls, title: str, facts: dict[str, str], sections: Sequence[Section]) -> "Page":
-        margin = max(map(len, facts), default=0) + 2
+        margin, filled = max(map(len, facts), default=0) + 2, [each for each in sections if len(each[1])]
         text = [title, "=" * len(title), *(_wrapped(value, name.ljust(margin)) for name, value in facts.items())]
-        left = 'style="text-align:left"'
+        for heading, body in filled:
+            text += ["", heading] * bool(heading)
+            text += [_aligned(body)] if isinstance(body, pd.DataFrame) else [_wrapped(line, "  - ") for line in body]
+        page = cls("\n".join(text))
+        page._parts = title, facts, filled
+        return page
+
+    @property
+    def html(self) -> str:
+        """Made only when it is shown, since it takes longer than the text."""
+        (title, facts, sections), left = self._parts, 'style="text-align:left"'
         rows = (f"<tr><th {left}>{escape(k)}</th><td {left}>{escape(v)}</td></tr>" for k, v in facts.items())
         html = [f"<h3>{escape(title)}</h3><table>{''.join(rows)}</table>"]
         for heading, body in sections:
-            if not len(body):
-                continue
-            text += ["", heading]
-            html.append(f"<h4>{escape(heading)}</h4>")
+            html.append(f"<h4>{escape(heading)}</h4>" * bool(heading))
             if isinstance(body, pd.DataFrame):
-                text.append(_aligned(body))
                 html.append(body.to_html(border=0, index_names=False))
             else:
-                text += [_wrapped(line, "  - ") for line in body]
                 html.append(f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in body)}</ul>")
-        page = cls("\n".join(text))
-        page.html = f"<div>{''.join(html)}</div>"
-        return page
+        return f"<div>{''.join(html)}</div>"
 
     def __repr__(self) -> str:
         return str(self)

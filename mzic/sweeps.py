@@ -20,6 +20,7 @@ from mzic.model import Model, question_of
 from mzic.page import Page
 from mzic.panel.panel import Panel, data_of
 from mzic.parallel import run_all
+from mzic.report.wording import caveat
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +52,7 @@ class Sweep:
         """Each category's effect and interval at each value."""
         from mzic.report.plots import sweep_plot
 
-        return sweep_plot(self.effects(), self.constants)
+        return sweep_plot(self.effects(), self.constants, caveat_of(self))
 
     def summary(self) -> Page:
         """Terms down the side, and values across."""
@@ -64,7 +65,8 @@ class Sweep:
             columns[title] = pd.Series([*cells, f"{counts['treated visits']:,} "], [*fit.coef.index, "treated visits"])
             found += [f"At {title}: {warning}" for warning in fit.diagnostics().warnings]
         heading = "Coefficients (standard errors); * marks p < 0.05 after Bonferroni's adjustment"
-        return Page.of("Sweep", {}, [(heading, pd.concat(columns, axis=1).fillna("")), ("Warnings", found)])
+        facts = {"Estimator": said} if (said := caveat_of(self)) else {}
+        return Page.of("Sweep", facts, [(heading, pd.concat(columns, axis=1).fillna("")), ("Warnings", found)])
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -110,6 +112,11 @@ def sweep(
             if not everywhere or fit is fits[0]:
                 warnings.warn(text if everywhere else f"at {_title(names, point)}: {text}", MzicWarning, stacklevel=2)
     return Sweep(names, {point if len(point) > 1 else point[0]: fit for point, fit in zip(points, fits, strict=True)})
+
+
+def caveat_of(result: Sweep) -> str:
+    """For the package's own use."""
+    return caveat(*(analysis_of(fit).estimates for fit in result.fits.values()))
 
 
 def _is_constant(model: Model, name: str) -> bool:

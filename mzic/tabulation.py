@@ -6,11 +6,13 @@ import pandas as pd
 from attrs import frozen
 
 from mzic.errors import SpecError, choice
-from mzic.fit import Fit
+from mzic.fit import Fit, analysis_of
 from mzic.formula.syntax import number_label
+from mzic.report.cells import readable, readable_impact, rounded
 from mzic.report.markup import MARKUPS
-from mzic.report.summary import readable, rounded
-from mzic.sweeps import Sweep
+from mzic.report.wording import caveat
+from mzic.results.impact import IMPACT_COLUMNS
+from mzic.sweeps import Sweep, caveat_of
 
 
 def table(
@@ -24,7 +26,7 @@ def table(
     """One table, as text to paste into a paper.
 
     Args:
-        result: A fit, a sweep, or a frame such as `compare` and `Fit.effects` give.
+        result: A fit, a sweep, or a frame such as `compare`, `Fit.effects` and `Fit.impact` give.
         format: "markdown", or "latex" for a `tabular` that needs the booktabs package.
         effects: Each category's effect, in place of the coefficients.
         level, adjust: As for `Fit.tidy`. A frame has had its own.
@@ -33,9 +35,11 @@ def table(
     shown, note = Cells(level, adjust), f"Adjusted by {adjust}" * bool(adjust)
     if isinstance(result, Fit):
         cells = shown.effects(result) if effects else shown.coefficients(result)
+        note = ". ".join(filter(None, [note, caveat(analysis_of(result).estimates)]))
     elif isinstance(result, Sweep):
         cells = side_by_side(result.constants, result.fits, shown.with_intervals if effects else shown.with_errors)
         note = f"With {shown.intervals}" if effects else f"Standard errors in parentheses; {shown.marks}"
+        note = ". ".join(filter(None, [note, caveat_of(result)]))
     elif not isinstance(result, pd.DataFrame):
         raise SpecError(f"table() takes a fit, a sweep or a frame of results, not a {type(result).__name__}.")
     elif effects or shown != Cells():
@@ -104,6 +108,8 @@ def _compared(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _numbers(frame: pd.DataFrame) -> pd.DataFrame:
     """A frame does not say what level its intervals have, so their heading gives none."""
+    if list(frame.columns) == IMPACT_COLUMNS:
+        return readable_impact(frame, None)
     if {"conf_low", "conf_high", "p_value"} <= set(frame.columns):
         return readable(frame, None)
     return frame.map(rounded([]))

@@ -68,6 +68,8 @@ def test_text_has_the_results_and_standard_error_has_each_note_once(run):
         ("--margins --effects", lambda model, panel: model.fit(panel).margins().effects()),
         ("--per-period --sensitivity", lambda model, panel: model.fit(panel).per_period().sensitivity().tipping),
         ("--scale difference", lambda _, panel: small.model(scale="difference").fit(panel).tidy()),
+        ("--stabilize --impact", lambda model, panel: model.fit(panel, stabilize=True).impact()),
+        ("--impact-by tier --level 0.8", lambda model, panel: model.fit(panel).impact("tier", level=0.8)),
         ("--folds 2 --seed 3", lambda model, panel: model.fit(panel, folds=2, seed=3).tidy()),
         (
             "--estimator weighting --cluster week --vcov hac",
@@ -172,6 +174,11 @@ def test_the_report_and_the_saved_fit_are_of_the_view(run):
         (f"{FIT} --margins --per-period", "not allowed with"),
         (f"{FIT} --margins --sensitivity", "--sensitivity cannot be combined with --margins"),
         (f"{FIT} --margins --scale difference", "--margins cannot be combined with --scale difference"),
+        (f"{FIT} --estimator did --per-period", "per period already"),
+        (f"{FIT} --impact-by time --margins", "--impact cannot be combined with --margins"),
+        (f"{FIT} --placebo --effects --format csv", "holds one table"),
+        (f"{FIT} --placebo-periods 0", "--placebo-periods must be"),
+        (f"{FIT} --sweep cut=1 --impact-by tier", "keeps only the totals by time or region"),
         (f"{FIT} --report ./model.mzic", "one of the inputs"),
         (f"{FIT} --save subjects.csv", "one of the inputs"),
         (f"{FIT} --save same --report ./same", "both name"),
@@ -199,6 +206,17 @@ def test_a_mistake_gives_one_message_before_any_fit(run, monkeypatch, command, m
         ("Check the `outcomes` and `visited` options.", "Check the --outcomes and --visited options."),
         ("Use vcov=\"hac\", or cluster='week'.", "Use --vcov hac, or --cluster week."),
         ("Choose a finer cluster=, or less.", "Choose a finer --cluster, or less."),
+        ('use model.fit(panel, estimator="did").', "use --estimator did."),
+        (
+            'use model.update("outcome ~ 1", "effect(scale=\'ratio\') ~ cat").fit(panel, estimator="did").',
+            "use --estimator did, with `outcome ~ 1` and `effect(scale='ratio') ~ cat` in the spec.",
+        ),
+        (
+            'use model.update("effect ~ cat").fit(panel, estimator="did").',
+            "use --estimator did, with `effect ~ cat` in the spec.",
+        ),
+        ('Use stabilize=True. See fit.plot("event").', "Use --stabilize. See the event plot of --report."),
+        ("placebo() cannot. Lower periods=.", "--placebo cannot. Lower --placebo-periods."),
         ("per_period() cannot", "--per-period cannot"),
         ('line 1: no `time`\n  x = scale="a"', 'line 1: no `time`\n  x = scale="a"'),
     ],
@@ -321,6 +339,36 @@ def test_every_format_takes_the_level(run):
     tipping = fit.sensitivity(level=0.8).tipping
     assert run(f"{FIT} --level 0.8 --sensitivity --format markdown").out == mzic.table(tipping) + "\n"
     assert "'95' is not between 0 and 1" in run(f"{FIT} --level 95").err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--scale ratio", '--scale ratio cannot be combined with effect(scale="difference")'),
+        ("--margins", '--margins cannot be combined with effect(scale="difference")'),
+    ],
+)
+def test_flags_that_clash_with_the_specs_scale(run, flags, message):
+    Path("model.mzic").write_text(small.SPEC.replace("effect ", 'effect(scale="difference")'))
+    assert message in run(f"{FIT} {flags}").err
+
+
+@pytest.mark.parametrize("format", ["text", "csv", "json", "latex", "markdown"])
+def test_every_format_has_the_totals_and_the_placebo_of_a_rollout_and_its_caveat(run, format):
+    visits, calendar, subjects = small.tables(periods=12, rate=0.8)
+    calendar["treat"] = 1 * (calendar["region"] < "r4") * (calendar["time"] > 8)
+    for table in (visits, calendar):
+        table["time"] = pd.Timestamp("2020-03-01") + pd.to_timedelta(table["time"], "D")
+    write(visits, calendar, subjects)
+    fit = small.model().fit(small.panel_of(visits, calendar, subjects), estimator="did")
+    wanted = {"--impact-by time": fit.impact("time"), "--placebo-periods 2": fit.placebo(2)}
+    for flag, table in wanted.items():
+        result = run(f"{FIT} --estimator did --format {format} {flag}")
+        ratio = table["ratio"].iloc[0]
+        assert (str(ratio)[:8] if format in ("csv", "json") else f"{ratio:.3f}") in result.out
+        assert "00:00" not in result.out
+        said = result.err if format == "csv" else result.out
+        assert "not doubly robust" in said and "effective" in said
 
 
 def test_a_sweep_goes_to_latex(run):

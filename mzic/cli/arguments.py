@@ -41,6 +41,10 @@ def parser() -> ArgumentParser:
     _study(fit)
     add = fit.add_argument_group("results").add_argument
     add("--sweep", metavar="NAME=V1,V2", type=_sweep, action="append", help="refit at these values of a constant")
+    add("--impact", action="store_true", help="observed against untreated totals; text and JSON have them anyway")
+    add("--impact-by", metavar="NAME", help="those totals by time, region or any column")
+    add("--placebo", action="store_true", help="the effect on the periods before treatment, which should be none")
+    add("--placebo-periods", metavar="N", type=int, help="that placebo for so many periods (default: 4)")
     add("--sensitivity", action="store_true", help="how much hidden confounding would tip each conclusion")
     add("--level", metavar="P", type=_level, default=0.95, help="of every interval (default: 0.95)")
     add("--adjust", metavar="METHOD", choices=("bonferroni", "holm", "max-t"), help="for many tests: %(choices)s")
@@ -110,8 +114,10 @@ def _study(command: ArgumentParser) -> None:
     method = command.add_argument_group("method")
     add = method.add_argument
     add("--scale", choices=("ratio", "difference"), help="default: the spec's, or else ratio")
-    estimators = "dr", "weighting", "outcome", "naive"
-    add("--estimator", metavar="NAME", choices=estimators, help="%(choices)s (default: dr, doubly robust)")
+    estimators = "dr", "weighting", "outcome", "naive", "did"
+    robust = "Only dr is doubly robust; did rests on parallel trends"
+    add("--estimator", metavar="NAME", choices=estimators, help=f"%(choices)s (default: dr). {robust}")
+    add("--stabilize", action="store_const", const=True, help="visit weights undo only what treatment does to visits")
     add("--learner", metavar="ROLE=NAME", type=_pair, action="append", help="as in outcome=boosting; may be repeated")
     add("--cluster", metavar="NAME", help="time, region, subject, or a calendar or subject column")
     add("--and-cluster", metavar="NAME", help="a second way, for two-way clusters")
@@ -121,7 +127,7 @@ def _study(command: ArgumentParser) -> None:
     add = method.add_mutually_exclusive_group().add_argument
     view: dict[str, Any] = {"dest": "view", "action": "store_const"}
     add("--margins", const="margins", help="split each ratio into buying at all and the amount", **view)
-    add("--per-period", const="per_period", help="the effect per subject-period, visits included", **view)
+    add("--per-period", const="per_period", help="multiply each ratio per visit by that of the visits", **view)
 
 
 def _names(text: str) -> list[str]:

@@ -10,10 +10,12 @@ from typing import Any
 from mzic.cli import printing
 from mzic.cli.flags import by_name, fit_options, given, input_files, model_of, panel_of
 from mzic.cli.messages import Messages
-from mzic.errors import DataError, MzicWarning, SpecError, optional
+from mzic.errors import DataError, MzicWarning, SpecError, optional, whole
 from mzic.fit import analysis_of
 from mzic.formula.syntax import number_label
+from mzic.report.wording import caveat
 from mzic.results.output import check_target
+from mzic.results.placebo import PERIODS
 from mzic.sweeps import sweep
 
 
@@ -46,7 +48,8 @@ def _fit(arguments: Namespace, messages: Messages) -> int:
             fit = model.fit(panel, **options)
             fits = {(): getattr(fit, arguments.view)() if arguments.view else fit}
 
-    shown = arguments.level, arguments.adjust, arguments.sensitivity, arguments.effects
+    periods = PERIODS if arguments.placebo_periods is None else arguments.placebo_periods
+    shown = arguments.level, arguments.adjust, _asked(arguments), arguments.impact_by, periods
     results = printing.Results(tuple(values), fits, *shown)
     said = {
         "note": {point: analysis_of(fit).estimates.notes for point, fit in fits.items()},
@@ -63,6 +66,8 @@ def _fit(arguments: Namespace, messages: Messages) -> int:
     try:
         print(text, flush=True)
     finally:
+        if arguments.format == "csv" and (caution := caveat(*results.estimates)):
+            messages.say("note", caution)
         for kind, by_point in said.items():
             for point, texts in by_point.items():
                 where = ", ".join(f"{name}={number_label(value)}" for name, value in zip(values, point, strict=True))
@@ -70,6 +75,17 @@ def _fit(arguments: Namespace, messages: Messages) -> int:
                     everywhere = all(each in others for others in by_point.values())
                     messages.say(kind, each if everywhere else f"at {where}: {each}")
     return 0
+
+
+def _asked(arguments: Namespace) -> tuple[str, ...]:
+    """The tables that flags name."""
+    flags = {
+        "impact": arguments.impact or arguments.impact_by is not None,
+        "placebo": arguments.placebo or arguments.placebo_periods is not None,
+        "sensitivity": arguments.sensitivity,
+        "effects": arguments.effects,
+    }
+    return tuple(name for name, wanted in flags.items() if wanted)
 
 
 def _check_combinations(arguments: Namespace) -> None:
@@ -80,6 +96,22 @@ def _check_combinations(arguments: Namespace) -> None:
         raise SpecError("--scheduler cannot be combined with --table. It takes a log of visits, as --visits.")
     if arguments.sensitivity and view == "margins":
         raise SpecError("--sensitivity cannot be combined with --margins: the confounding has no split. Drop one.")
+    if arguments.placebo_periods is not None:
+        whole("--placebo-periods", arguments.placebo_periods, 1)
+    if (asked := _asked(arguments)) and asked[0] in ("impact", "placebo"):
+        if view:
+            raise SpecError(f"--{asked[0]} cannot be combined with --{view}: it is of the fit itself. Drop one.")
+        if len(asked) > 1 and arguments.format not in ("text", "json"):
+            raise SpecError(
+                f"--{asked[0]} cannot be combined with --{asked[1]} in --format {arguments.format}, which holds one "
+                "table. Drop one, or use text or json."
+            )
+    beyond = arguments.impact_by not in (None, "time", "region") or arguments.placebo_periods not in (None, PERIODS)
+    if arguments.sweep and beyond:
+        raise SpecError(
+            f"--sweep keeps only the totals by time or region, and the placebo of {PERIODS} periods. Ask for those, "
+            "or fit one value."
+        )
 
 
 def _check_outputs(arguments: Namespace) -> None:

@@ -6,12 +6,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from mzic.cli.messages import Messages
-from mzic.engine.scales import SCALES
 from mzic.errors import DataError, SpecError, optional
 from mzic.estimation.options import Options
 from mzic.formula.spec import spec_text
 from mzic.io.paths import files_of
-from mzic.model import Model
+from mzic.model import Model, question_of
 from mzic.panel.panel import Panel
 
 Value = TypeVar("Value")
@@ -37,14 +36,18 @@ def by_name(flag: str, pairs: Iterable[tuple[str, Value]] | None) -> dict[str, V
 
 
 def model_of(arguments: Namespace) -> Model:
-    if arguments.view and not SCALES[arguments.scale or "ratio"].logarithmic:
-        flag = arguments.view.replace("_", "-")
-        raise SpecError(f"--{flag} cannot be combined with --scale difference: only a ratio splits into factors.")
-    return Model(spec_text(arguments.spec), learners=by_name("--learner", arguments.learner), scale=arguments.scale)
+    model = Model(spec_text(arguments.spec), learners=by_name("--learner", arguments.learner), scale=arguments.scale)
+    question, flag = question_of(model), arguments.view and arguments.view.replace("_", "-")
+    if flag and not question.scale.logarithmic:
+        scale = f"--scale {model.scale}" if arguments.scale else f'effect(scale="{model.scale}")'
+        raise SpecError(f"--{flag} cannot be combined with {scale}: only a ratio splits into factors.")
+    if flag == "per-period" and (question.spec.estimand.per_period or arguments.estimator == "did"):
+        raise SpecError("--per-period cannot be combined with an effect that is per period already. Leave it out.")
+    return model
 
 
 def fit_options(arguments: Namespace) -> dict[str, Any]:
-    options = given(arguments, "estimator", "cluster", "vcov", "folds", "seed")
+    options = given(arguments, "estimator", "cluster", "vcov", "folds", "seed", "stabilize")
     if arguments.and_cluster is not None:
         if arguments.cluster is None:
             raise SpecError(

@@ -5,12 +5,21 @@ import sys
 from collections.abc import Iterable
 
 _AS_FLAGS = {
+    r'\bmodel\.update\("(.*?)", "(.*?)"\)(\.fit\(.*?\))': r"model\3, with `\1` and `\2` in the spec",
+    r'\bmodel\.update\("(.*?)"\)(\.fit\(.*?\))': r"model\2, with `\1` in the spec",
+    r"\bmodel\.fit\(panel, (.*?)\)": r"\1",
+    r'\bfit\.plot\("(\w+)"\)': r"the \1 plot of --report",
     r'\bcluster=\["(.*?)", "(.*?)"\]': r"--cluster \1 --and-cluster \2",
     r"`(\w+)`(?=(?: and `\w+`)? options?\b)": r"--\1",
-    r"""\b(cluster|estimator|scale|vcov)=(["'])(.*?)\2""": r"--\1 \3",
-    r"\b(cluster|folds)=(?=[\s,.\d])": r"--\1 ",
-    r"(--\w+) (?=[\s,.])": r"\1",
-    r"\b(margins|sensitivity)\(\)": r"--\1",
+    # In effect(...), scale= belongs to the spec.
+    r"""(?<!effect\()\b(cluster|estimator|scale|vcov)=(["'])(.*?)\2""": r"--\1 \3",
+    r"\b(cluster|folds)=(?=[\s,.:\d])": r"--\1 ",
+    r"(--\w+) (?=[\s,.:])": r"\1",
+    r"\bstabilize=True": "--stabilize",
+    r"^by='(.*?)'": r"--impact-by \1",
+    r"^by=(?= )": "--impact-by",
+    r"\bLower periods=": "Lower --placebo-periods",
+    r"\b(impact|margins|placebo|sensitivity)\(\)": r"--\1",
     r"\bper_period\(\)": "--per-period",
 }
 

@@ -1,7 +1,7 @@
 """The results of `mzic fit` as text, CSV, JSON, LaTeX or Markdown."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,11 @@ from attrs import frozen
 
 from mzic.fit import Fit, analysis_of
 from mzic.page import Page, Section
-from mzic.report import summary
+from mzic.report import summary, wording
+from mzic.report.cells import dates_as_text, readable, readable_impact, rounded
+from mzic.report.markup import MARKUPS
+from mzic.report.source import overall_impact
+from mzic.results.estimates import Estimates
 from mzic.sweeps import Sweep
 from mzic.tabulation import Cells, side_by_side, table
 
@@ -27,45 +31,68 @@ class Results:
     """By the values of the swept constants. Without a sweep there is one, at ()."""
     level: float
     adjust: str | None
-    sensitivity: bool
-    effects: bool
+    asked: tuple[str, ...]
+    """The tables that flags named. A format that holds one table prints the first."""
+    by: str | None
+    periods: int
 
-    def stacked(self, table: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
-        if not self.constants:
-            return table(self.fits[()])
-        return pd.concat({point: table(fit) for point, fit in self.fits.items()}, names=list(self.constants))
+    @property
+    def estimates(self) -> list[Estimates]:
+        return [analysis_of(fit).estimates for fit in self.fits.values()]
 
-    def category_effects(self, fit: Fit) -> pd.DataFrame:
-        return fit.effects(level=self.level, adjust=self.adjust)
-
-    def coefficients(self, fit: Fit) -> pd.DataFrame:
+    def table(self, name: str, fit: Fit) -> pd.DataFrame:
+        match name:
+            case "impact":
+                return fit.impact(self.by, level=self.level)
+            case "placebo":
+                return fit.placebo(self.periods, level=self.level)
+            case "sensitivity":
+                return fit.sensitivity(level=self.level).tipping
+            case "effects":
+                return fit.effects(level=self.level, adjust=self.adjust)
         return fit.tidy(self.level, adjust=self.adjust)
 
-    def tipping(self, fit: Fit) -> pd.DataFrame:
-        return fit.sensitivity(level=self.level).tipping
+    def stacked(self, name: str) -> pd.DataFrame:
+        if not self.constants:
+            return self.table(name, self.fits[()])
+        tables = {point: self.table(name, fit) for point, fit in self.fits.items()}
+        return pd.concat(tables, names=list(self.constants))
+
+    def cells(self, name: str) -> pd.DataFrame:
+        """The impact, the placebo or the sensitivity, as text."""
+        if name == "sensitivity":
+            return self.stacked(name).map(rounded([]))
+        found = self.stacked(name)
+        return readable_impact(found, self.level) if name == "impact" else readable(found.iloc[:, :4], self.level)
 
 
 def as_text(results: Results) -> str:
-    estimates, adjust = analysis_of(next(iter(results.fits.values()))).estimates, results.adjust
-    headings = [summary.effects_heading(estimates), f"Coefficients ({estimates.scale.coefficient}s)"]
-    adjusted, facts = f"; adjusted by {adjust}" * bool(adjust), summary.facts(estimates)
-    cells, across = Cells(results.level, adjust), partial(side_by_side, results.constants, results.fits)
-    sections: list[Section]
+    estimates, level, adjust = results.estimates[0], results.level, results.adjust
+    facts, impact = wording.facts(estimates), results.stacked("impact") if "impact" in results.asked else None
     if results.constants:
-        facts = {"Estimator": facts["Estimator"]}
-        sections = [
-            (f"{headings[0]}, with {cells.intervals}", across(cells.with_intervals)),
-            (f"{headings[1]} with standard errors; {cells.marks}", across(cells.with_errors)),
+        cells, across = Cells(level, adjust), partial(side_by_side, results.constants, results.fits)
+        facts = {"Estimator": wording.caveat(*results.estimates) or facts["Estimator"]}
+        sections: list[Section] = [
+            (f"{wording.effects_heading(estimates)}, with {cells.intervals}", across(cells.with_intervals)),
+            (
+                f"Coefficients ({estimates.scale.coefficient}s) with standard errors; {cells.marks}",
+                across(cells.with_errors),
+            ),
             ("Counts", across(lambda fit: pd.Series(analysis_of(fit).estimates.counts).map("{:,}".format))),
         ]
     else:
-        fit = results.fits[()]
-        sections = [(headings[0] + adjusted, cells.effects(fit)), (headings[1] + adjusted, cells.coefficients(fit))]
-    if results.sensitivity:
-        tipping = results.stacked(results.tipping).map(lambda value: "" if np.isnan(value) else f"{value:z,.3f}")
-        heading = "Hidden confounding that brings the estimate (to_null) or its interval (to_doubt) to no effect"
-        sections.append((heading, tipping))
-    return str(Page.of(summary.title(estimates), facts, sections))
+        impact = overall_impact(analysis_of(results.fits[()]), level) if impact is None else impact
+        sections = [
+            *summary.effect_sections(estimates, level, adjust),
+            summary.coefficient_section(estimates, level, adjust),
+        ]
+    subject = wording.sensitivity_subject(estimates).capitalize()
+    headings = {
+        "placebo": wording.placebo_heading(estimates),
+        "sensitivity": f"{subject} that brings the estimate (to_null) or its interval (to_doubt) to no effect",
+    }
+    sections += [(heading, results.cells(name)) for name, heading in headings.items() if name in results.asked]
+    return str(Page.of(wording.title(estimates), facts, summary.impact_sections(estimates, impact, level) + sections))
 
 
 def as_latex(results: Results) -> str:
@@ -77,15 +104,17 @@ def as_markdown(results: Results) -> str:
 
 
 def _for_a_paper(results: Results, markup: str) -> str:
-    if results.sensitivity:
-        return table(results.stacked(results.tipping), markup)
+    if results.asked and (name := results.asked[0]) != "effects":
+        heading = wording.impact_heading(results.estimates[0]) * (name == "impact")
+        return MARKUPS[markup](
+            results.cells(name), ". ".join(filter(None, [heading, wording.caveat(*results.estimates)]))
+        )
     result = Sweep(results.constants, results.fits) if results.constants else results.fits[()]
-    return table(result, markup, effects=results.effects, level=results.level, adjust=results.adjust)
+    return table(result, markup, effects=bool(results.asked), level=results.level, adjust=results.adjust)
 
 
 def as_csv(results: Results) -> str:
-    chosen = results.category_effects if results.effects else results.coefficients
-    flat = results.stacked(results.tipping if results.sensitivity else chosen).reset_index(allow_duplicates=True)
+    flat = results.stacked((*results.asked, "coefficients")[0]).reset_index(allow_duplicates=True)
     return str(flat.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")).removesuffix("\n")
 
 
@@ -103,13 +132,11 @@ def as_json(results: Results) -> str:
 
 def _document(fit: Fit, results: Results) -> dict[str, Any]:
     estimates = analysis_of(fit).estimates
-    tables = {"effects": results.category_effects(fit), "coefficients": results.coefficients(fit)}
-    if results.sensitivity:
-        tables["sensitivity"] = results.tipping(fit)
+    names = dict.fromkeys([*["impact"] * (not estimates.is_view), "effects", "coefficients", *results.asked])
     return {
-        **{name: _rows(table) for name, table in tables.items()},
+        **{name: _rows(results.table(name, fit)) for name in names},
         "warnings": fit.diagnostics().warnings,
-        "notes": estimates.notes,
+        "notes": [*estimates.notes, *filter(None, [wording.caveat(estimates)])],
         "counts": estimates.counts,
         "settings": {
             **estimates.settings,
@@ -126,5 +153,5 @@ def _document(fit: Fit, results: Results) -> dict[str, Any]:
 def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
     return [
         {name: None if isinstance(cell, float) and not np.isfinite(cell) else cell for name, cell in row.items()}
-        for row in table.reset_index().to_dict("records")
+        for row in table.set_axis(dates_as_text(table.index)).reset_index().to_dict("records")
     ]

@@ -12,7 +12,7 @@ from mzic.arrays import Bools, Floats
 class Treatment:
     """A treatment with a reference arm and some others. Exposure j is 1 in arm j + 1, and 0 elsewhere.
 
-    The class attributes that are text are the words of reports, with `{reference}` for that arm's label.
+    The class attributes that are text are the words of reports, which `Estimates.worded` fills in.
     """
 
     arms: Floats
@@ -30,10 +30,10 @@ class Treatment:
     family: ClassVar[Literal["class", "number"]] = "class"
     """What the propensity learns."""
     against: ClassVar[str] = "{scale} {versus[1]} treat = {reference}"
-    averaged: ClassVar[str] = "{scale}s to treat = {reference}, averaged over each level's visits"
+    averaged: ClassVar[str] = "{scale}s to treat = {reference}, averaged over each level's {rows}"
     meaning: ClassVar[str] = (
         "compares the outcome under one level of treatment with what it would have been under treat = {reference}, "
-        "in the same period and after the same history. It is an average over that level's visits"
+        "{when}. It is an average over that level's {rows}"
     )
     under: ClassVar[str] = ", with treat = {level}"
 
@@ -96,10 +96,10 @@ class Binary(Treatment):
 
     name, under = "binary", ""
     against = "{scale}, treated {versus[0]} untreated"
-    averaged = "{scale}s by category, averaged over the treated visits"
+    averaged = "{scale}s by category, averaged over the treated {rows}"
     meaning = (
-        "compares the outcome under treatment with what it would have been without, in the same period and after the "
-        "same history. It is an average over the treated visits"
+        "compares the outcome under treatment with what it would have been without, {when}. It is an average over "
+        "the treated {rows}"
     )
 
     @property
@@ -119,11 +119,8 @@ class Dose(Binary):
 
     name, continuous, family, under = "dose", True, "number", ", for one more unit of dose"
     against = "{scale} per unit of dose"
-    averaged = "{scale}s per unit of dose, averaged over all visits"
-    meaning = (
-        "is the change in the outcome for one more unit of dose, in the same period and after the same history. It is "
-        "an average over all visits"
-    )
+    averaged = "{scale}s per unit of dose, averaged over all {rows}"
+    meaning = "is the change in the outcome for one more unit of dose, {when}. It is an average over all {rows}"
 
     @classmethod
     def arms_among(cls, values: Floats, reference: float | None) -> Floats:

@@ -64,13 +64,17 @@ def tag(name: str, text: str) -> str:
     return f"<{name}>{escape(text)}</{name}>"
 
 
+def _with_code(name: str, text: str) -> str:
+    return re.sub(r"`([^`]+)`", r"<code>\1</code>", tag(name, text))
+
+
 def bullets(items: Iterable[str]) -> str:
-    inside = "".join(re.sub(r"`([^`]+)`", r"<code>\1</code>", tag("li", item)) for item in items)
+    inside = "".join(_with_code("li", item) for item in items)
     return inside and f"<ul>{inside}</ul>"
 
 
 def prose(passages: Iterable[str | list[str]]) -> str:
-    return "\n".join(tag("p", each) if isinstance(each, str) else bullets(each) for each in passages)
+    return "\n".join(_with_code("p", each) if isinstance(each, str) else bullets(each) for each in passages)
 
 
 def pairs(facts: Mapping[str, str]) -> str:
@@ -121,5 +125,5 @@ def picture(figure: Figure) -> str:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(drawing, format="svg", metadata={"Date": None})
-    description = escape(figure.get_suptitle().replace("\n", ". "))
+    description = escape(figure.get_suptitle().strip().replace("\n", ". "))
     return f'<img alt="{description}" src="data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}">'

@@ -1,6 +1,7 @@
 """A table of text as LaTeX or Markdown, in which every name reads as it was written."""
 
 import re
+import textwrap
 from collections.abc import Callable, Iterator
 
 import pandas as pd
@@ -24,7 +25,10 @@ def latex(cells: pd.DataFrame, note: str) -> str:
     # After a rule or the end of a row, a bracket or a star would be read as its argument.
     head, *body = ("{}" * row.lstrip().startswith(("[", "*")) + row for row in (head, *body))
     columns = "l" * cells.index.nlevels + "r" * cells.shape[1]
-    foot = [rf"\multicolumn{{{len(columns)}}}{{l}}{{\footnotesize {_in_latex(note)}}} \\"] * bool(note)
+    foot = [
+        rf"\multicolumn{{{len(columns)}}}{{l}}{{\footnotesize {_in_latex(line)}}} \\"
+        for line in textwrap.wrap(note, 90)
+    ]
     lines = rf"\begin{{tabular}}{{{columns}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule", *foot
     return "\n".join([*lines, r"\end{tabular}"])
 

@@ -5,23 +5,26 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mzic.errors import listing
+from mzic.errors import counted, listing
+from mzic.formula.factors import Factor
+from mzic.report import wording
+from mzic.report.cells import amounts, p_value
 from mzic.results.effects import effects_table
 from mzic.results.estimates import Estimates
+from mzic.results.impact import ALL
 
 Passages = Iterator[str | list[str]]
 """Paragraphs and lists."""
 
 _MOST_LISTED = 12
 _PARTS = {
-    "": "Outcome per visit",
-    "total": "Outcome per visit",
     "buying": "Chance that the outcome is above zero",
     "amount": "Amount when above zero (a description, not an effect)",
     "per period": "Outcome per subject-period, visits included",
     "per visit": "Outcome per visit",
     "visits": "Rate of visits",
 }
+_DELAYS = {None: "", 0: ", in the period of the treatment", "sum": ", summed over the delays"}
 
 
 def stands_out(table: pd.DataFrame) -> pd.Series:
@@ -33,9 +36,51 @@ def stands_out(table: pd.DataFrame) -> pd.Series:
     return table["p_value"] * tests.sum() < 0.05
 
 
+def reading_of_impact(estimates: Estimates, impact: pd.DataFrame, level: float) -> Passages:
+    """The total of all the categories comes first, and then the clear ones."""
+    amount, meaning = amounts(impact), wording.impact_meaning(estimates)
+    rows = impact if len(estimates.categories) > 1 else impact[:1]
+    rows = rows.assign(first=rows.index == ALL, clear=stands_out(rows))
+    rows = rows.sort_values(["first", "clear"], ascending=False, kind="stable")
+
+    def shift(value: float) -> str:
+        return f"{amount(abs(value))} {'less' if value < 0 else 'more'}"
+
+    lines = []
+    for name, row in rows[:_MOST_LISTED].iterrows():
+        ratio = f" ({change(row['ratio'], True)})" if np.isfinite(row["ratio"]) else ""
+        line = (
+            f"{'All categories' if name == ALL else name}: {amount(row['observed'])} observed, against "
+            f"{amount(row['untreated'])} untreated. That is {shift(row['difference'])}{ratio}"
+        )
+        if np.isfinite(row["p_value"]):
+            line += f", with a {100 * level:g}% interval from {shift(row['conf_low'])} to {shift(row['conf_high'])}"
+            line += f". {_verdict(row)}"
+        lines.append(f"{line}.")
+    yield f"{wording.impact_heading(estimates)}:"
+    yield lines + [f"Another {len(rows) - len(lines):,} are in the table of totals."] * (len(rows) > len(lines))
+    yield " ".join([*meaning, "The untreated totals are right only if the assumptions below hold."])
+
+
+def reading_of_placebo(estimates: Estimates, joint: float) -> str:
+    """`joint` is the p-value of all the placebos together."""
+    if wording.rests_on_trends(estimates):
+        what, fault = "Before they start, the treated should move as the others do", "the trends were not parallel"
+    else:
+        what, fault = "A treatment cannot change the periods before it", "something confounds the treatment"
+    if np.isnan(joint):
+        return f"{what}, so these placebos should show no effect. They cannot be tested together."
+    found = (
+        f"They do show one, which suggests that {fault}, and that the results are biased"
+        if joint < 0.05
+        else "None is clear. That does not prove the assumptions: see how much the intervals leave room for"
+    )
+    return f"{what}, so these placebos should show no effect. {found}. The joint p-value is {p_value(joint)}."
+
+
 def reading(estimates: Estimates, level: float = 0.95) -> Passages:
     table, percent = effects_table(estimates, level=level), f"{100 * level:g}%"
-    yield _comparison(estimates)
+    yield " ".join([_comparison(estimates), *wording.effects_meaning(estimates)])
     if table["conf_low"].isna().all():
         yield "This fit has no standard errors (see the notes), so any of these results could be due to chance."
     elif len(table) > 1:
@@ -45,12 +90,21 @@ def reading(estimates: Estimates, level: float = 0.95) -> Passages:
         )
     else:
         yield f"The interval is at the {percent} level. The result is called clear if its p-value is under 0.05."
-    table = table.assign(clear=stands_out(table))
-    keys = [name for name in table.index.names if name != "category"]
-    table, count = table.droplevel(keys) if keys else table, len(estimates.categories)
+    table, count = table.assign(clear=stands_out(table)), len(estimates.categories)
+    names, later = list(estimates.categories), dict[str, list[pd.DataFrame]]()
     for number, quantity in enumerate(estimates.quantities):
-        key, rows = quantity.keys, table[number * count : (number + 1) * count]
-        yield f"{_PARTS[str(key.get('part', ''))]}{estimates.kind.under.format(**key)}:"
+        key, rows = quantity.keys, table[number * count : (number + 1) * count].set_axis(names)
+        heading, delay = (
+            _part(estimates, str(key.get("part", ""))) + estimates.kind.under.format(**key),
+            key.get("delay"),
+        )
+        if isinstance(delay, int) and delay:
+            after = [f"{name}, {counted(delay, 'period')} later" for name in names]
+            later.setdefault(heading, []).append(rows.set_axis(after))
+            continue
+        if heading in later:
+            yield from _after_effects(heading, pd.concat(later[heading]), estimates.scale.logarithmic)
+        yield f"{heading}{_DELAYS[delay]}:"
         rows = rows[:1].set_axis(["All categories"]) if key.get("part") == "visits" else rows
         yield _findings(rows, estimates.scale.logarithmic)
     if (~table["clear"] & table["p_value"].notna()).any():
@@ -59,14 +113,33 @@ def reading(estimates: Estimates, level: float = 0.95) -> Passages:
 
 
 def _comparison(estimates: Estimates) -> str:
-    settings, compared = estimates.settings, estimates.worded(estimates.kind.meaning)
-    if settings["estimator"] == "naive":
+    when = "in the period itself or a later one" if estimates.lags else "in the same period"
+    when += " and after the same history" * (not wording.rests_on_trends(estimates))
+    compared = estimates.worded(estimates.kind.meaning, when)
+    if estimates.settings["estimator"] == "naive":
         return "The estimator is naive: nothing was adjusted for, so these results are associations, and not effects."
     return (
-        f"Each result {compared}{', taken on the log scale' * estimates.scale.logarithmic}. "
+        f"Each result below {compared}{', taken on the log scale' * estimates.scale.logarithmic}. "
         "It is an effect of the treatment, and "
         "more than an association, only if the assumptions below hold."
     )
+
+
+def _part(estimates: Estimates, part: str) -> str:
+    return _PARTS.get(part, f"Outcome per {estimates.rows.removesuffix('s')}")
+
+
+def _after_effects(heading: str, rows: pd.DataFrame, ratios: bool) -> Passages:
+    """Of the later delays, which may be many, only the clear results."""
+    if rows["clear"].any():
+        yield f"{heading}, the after-effects that are clear:"
+        yield _findings(rows[rows["clear"]], ratios)
+    elif rows["p_value"].notna().any():
+        yield f"{heading}: no after-effect is clear at any one delay."
+
+
+def _verdict(row: pd.Series) -> str:
+    return "Clear" if row["clear"] else "Not clear once adjusted" if row["p_value"] < 0.05 else "Not clear"
 
 
 def _findings(rows: pd.DataFrame, ratios: bool) -> list[str]:
@@ -75,13 +148,12 @@ def _findings(rows: pd.DataFrame, ratios: bool) -> list[str]:
     lines = []
     for name, row in rows[:_MOST_LISTED].iterrows():
         estimate, low, high = (change(value, ratios) for value in row.iloc[:3])
-        verdict = "Clear" if row["clear"] else "Not clear once adjusted" if row["p_value"] < 0.05 else "Not clear"
         if np.isnan(row["conf_low"]):
             lines.append(f"{name}: {estimate}.")
         elif row["std_error"] == 0:
-            lines.append(f"{name}: nothing to estimate, since it is the same at every visit.")
+            lines.append(f"{name}: nothing to estimate, since it is always the same.")
         else:
-            lines.append(f"{name}: {estimate}, with an interval from {low} to {high}. {verdict}.")
+            lines.append(f"{name}: {estimate}, with an interval from {low} to {high}. {_verdict(row)}.")
     if len(rest := rows[_MOST_LISTED:]):
         clear = f", {rest['clear'].sum() or 'none'} of them clear," * bool(rest["p_value"].notna().any())
         lines.append(f"Another {len(rest):,}{clear} are in the table of effects.")
@@ -101,13 +173,18 @@ def _rounded(value: float, digits: int) -> str:
     return f"{value:,.0f}" if 10 ** (digits - 1) <= value < 1e9 else f"{value:#.{digits}g}".removesuffix(".")
 
 
+def _reads_delay(estimates: Estimates, factor: Factor) -> bool:
+    return estimates.lags is not None and all("delay" in variable.names for variable in factor.variables)
+
+
 def _modifiers(estimates: Estimates) -> Passages:
     table = estimates.tidy(adjust="bonferroni")
     slopes = np.zeros(len(table), dtype=bool)
     for addend in (each for quantity in estimates.quantities for each in quantity.addends):
         # In `visit ~`, treat is a factor of every term that is shown.
         blocks = estimates.layouts[addend.formula].blocks
-        varies = [len(block.factors) > (addend.formula == "visit") for block in blocks for _ in range(block.width)]
+        counts = [sum(not _reads_delay(estimates, factor) for factor in block.factors) for block in blocks]
+        varies = np.repeat(counts, [block.width for block in blocks]) > (addend.formula == "visit")
         places = addend.places[:, varies]
         slopes[places[places >= 0]] = True
     if estimates.constant is not None:

@@ -1,73 +1,82 @@
 """A fit on one screen, as text and as HTML."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from mzic.engine.estimators import ESTIMATORS
-from mzic.errors import counted
 from mzic.page import Page, Section
+from mzic.report import wording
+from mzic.report.cells import readable, readable_impact
+from mzic.report.source import Source, overall_impact
 from mzic.results.effects import effects_table
 from mzic.results.estimates import Estimates
 
+_MOST_ROWS = 24
+"""A longer table of effects by delay becomes a grid."""
+_MOST_ACROSS = 11
 
-def summary_of(estimates: Estimates, warnings: Sequence[str], level: float) -> Page:
-    effects, terms = effects_table(estimates, level=level), estimates.tidy(level)
+
+def summary_of(source: Source, warnings: Sequence[str], level: float) -> Page:
+    estimates = source.estimates
     sections: list[Section] = [
-        (effects_heading(estimates), readable(effects.iloc[:, :4], level)),
-        (f"Coefficients ({estimates.scale.coefficient}s)", readable(terms.drop(columns="statistic"), level)),
+        *impact_sections(estimates, overall_impact(source, level), level),
+        *effect_sections(estimates, level),
+        coefficient_section(estimates, level),
         ("Warnings", warnings),
         ("Notes", estimates.notes),
     ]
-    return Page.of(title(estimates), facts(estimates), sections)
+    return Page.of(wording.title(estimates), wording.facts(estimates), sections)
 
 
-def title(estimates: Estimates) -> str:
-    view = {"margins": "on buying at all, and on the amount", "per period": "per subject-period"}
-    return f"Effect of treatment {view.get(estimates.view, 'per visit')}"
+def impact_sections(estimates: Estimates, impact: pd.DataFrame | None, level: float) -> list[Section]:
+    if impact is None:
+        return []
+    return [
+        (wording.impact_heading(estimates), readable_impact(impact, level)),
+        ("", wording.impact_meaning(estimates)),
+    ]
 
 
-def facts(estimates: Estimates) -> dict[str, str]:
-    counts, settings = estimates.counts, estimates.settings
-    treated = "" if estimates.kind.continuous else f" ({counts['treated visits']:,} treated)"
-    learners = ", ".join(f"{role}: {name}" for role, name in estimates.learners.items())
-    visits = counted(counts["visits"], "visit") + treated
-    return {
-        "Study": ", ".join(counted(counts[f"{noun}s"], noun) for noun in ("subject", "region", "period")),
-        "Data": f"{counted(counts['subject-periods'], 'subject-period')}, {visits}",
-        "Estimator": ESTIMATORS[settings["estimator"]].title + f" ({learners})" * bool(learners),
-        "Variance": f"{counted(counts['clusters'], 'cluster')} by {settings['cluster']}; {settings['variance']}",
-    }
+def effect_sections(estimates: Estimates, level: float, adjust: str | None = None) -> list[Section]:
+    table, heading = effects_table(estimates, level=level, adjust=adjust), wording.effects_heading(estimates)
+    cells, heading = readable(table.iloc[:, :4], level), heading + _adjusted(adjust)
+    if estimates.lags is None:
+        return [(heading, cells)]
+    meaning: Section = "", wording.effects_meaning(estimates)
+    if len(cells) <= _MOST_ROWS:
+        cells = by_category(cells)
+        return [(heading, cells.rename(index=_delay_label, level="delay")), meaning]
+    marked = cells.iloc[:, 0] + np.where(table["p_value"] < 1 - level, "*", " ")
+    rows = by_category(marked.to_frame()).iloc[:, 0]
+    each = rows[rows.index.get_level_values("delay") != "sum"]
+    grid = pd.DataFrame(each.to_numpy().reshape(-1, estimates.lags + 1), each.index.droplevel("delay").unique())
+    if estimates.lags >= _MOST_ACROSS:
+        grid = grid.set_axis([", ".join(np.atleast_1d(key)) for key in grid.index]).T.rename(index=_delay_label)
+    return [
+        (
+            f"{heading}: the sum over the delays",
+            cells[cells.index.get_level_values("delay") == "sum"].droplevel("delay"),
+        ),
+        (f"At each delay; * marks p < {1 - level:.3g}", grid),
+        meaning,
+    ]
 
 
-def effects_heading(estimates: Estimates) -> str:
-    return estimates.worded(estimates.kind.averaged)
+def coefficient_section(estimates: Estimates, level: float, adjust: str | None = None) -> Section:
+    terms = estimates.tidy(level, adjust=adjust).drop(columns="statistic")
+    return f"Coefficients ({estimates.scale.coefficient}s){_adjusted(adjust)}", readable(terms, level)
 
 
-def readable(table: pd.DataFrame, level: float | None = 0.95) -> pd.DataFrame:
-    """Numbers as text, with the interval in one column and enough decimals for its width."""
-    number = rounded(table["conf_high"] - table["conf_low"])
-    plain = table.drop(columns=["conf_low", "conf_high", "p_value"]).map(number)
-    ends = zip(table["conf_low"], table["conf_high"], strict=True)
-    heading = "interval" if level is None else f"{100 * level:g}% interval"
-    plain[heading] = ["" if np.isnan(low) else f"[{number(low)}, {number(high)}]" for low, high in ends]
-    plain["p"] = ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in table["p_value"]]
-    return plain
+def by_category(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of effects with the delay as its last key, so that each category's delays and their sum are together."""
+    others = table.index.droplevel("delay")
+    return table.iloc[np.argsort(others.factorize()[0], kind="stable")].reorder_levels([*others.names, "delay"])
 
 
-def rounded(widths: ArrayLike) -> Callable[[object], str]:
-    """Writes a cell with three decimals, or with as many as the narrowest of some intervals needs."""
-    widths = np.asarray(widths, dtype=float)
-    widths = widths[np.isfinite(widths) & (widths > 0)]
-    decimals = int(np.clip(1 - np.floor(np.log10(widths.min())), 3, 8)) if len(widths) else 3
+def _delay_label(delay: int | str) -> str:
+    return delay if isinstance(delay, str) else f"delay {delay}"
 
-    def cell(value: object) -> str:
-        if pd.isna(value) is True:
-            return ""
-        if not isinstance(value, float):
-            return str(value)
-        return f"{value:z,.{decimals}f}" if abs(value) < 1e9 else f"{value:.2e}"
 
-    return cell
+def _adjusted(adjust: str | None) -> str:
+    return f"; adjusted by {adjust}" * bool(adjust)

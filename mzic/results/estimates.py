@@ -95,10 +95,16 @@ class Estimates:
     def kind(self) -> type[Treatment]:
         return KINDS[self.settings["treatment"]]
 
-    def worded(self, template: str) -> str:
+    @property
+    def rows(self) -> str:
+        """What effects are averaged over, and totals are summed over."""
+        return "subject-periods" if self.per_period else "visits"
+
+    def worded(self, template: str, when: str = "") -> str:
         """One of the treatment's phrases, for this scale and reference."""
         scale, reference = self.scale, self.settings["reference"]
-        return template.format(scale=scale.name.capitalize(), versus=scale.versus, reference=reference)
+        words = {"versus": scale.versus, "reference": reference, "rows": self.rows, "when": when}
+        return template.format(scale=scale.name.capitalize(), **words)
 
     def tidy(self, level: float = 0.95, exponentiate: bool = False, adjust: str | None = None) -> pd.DataFrame:
         if exponentiate and not self.scale.logarithmic:

@@ -9,6 +9,7 @@ from mzic.results.tables import tidy
 ALL = "(all)"
 SUMS = ["observed", "untreated", "std_error", "df"]
 """The last columns of the totals that are kept. The error is of the log of their ratio, or of their difference."""
+IMPACT_COLUMNS = [*SUMS[:2], "difference", "conf_low", "conf_high", "ratio", "ratio_low", "ratio_high", "p_value"]
 
 
 def impact_table(totals: pd.DataFrame, scale: Scale, level: float) -> pd.DataFrame:
@@ -24,7 +25,5 @@ def impact_table(totals: pd.DataFrame, scale: Scale, level: float) -> pd.DataFra
             differences, ratios = observed * -np.expm1(-ends), np.exp(ends)
         else:
             differences, ratios = ends, np.where(positive, observed / np.maximum(observed - ends, 0), np.nan)
-    columns = {"observed": observed, "untreated": untreated, "difference": observed - untreated}
-    columns |= {"conf_low": differences[0], "conf_high": differences[1], "ratio": ratio}
-    columns |= {"ratio_low": ratios[0], "ratio_high": ratios[1], "p_value": found["p_value"].to_numpy()}
-    return pd.DataFrame(columns, index)
+    columns = observed, untreated, observed - untreated, *differences, ratio, *ratios, found["p_value"].to_numpy()
+    return pd.DataFrame(np.column_stack(columns), index, IMPACT_COLUMNS)

@@ -212,7 +212,7 @@ def test_a_cut_name_keeps_both_ends(lines):
 
 
 def test_too_many_panels_are_cut_and_the_title_says_so(monkeypatch):
-    monkeypatch.setattr("mzic.report.plots.curves.MOST_PANELS", 1)
+    monkeypatch.setattr("mzic.report.plots.panels.MOST_PANELS", 1)
     figure = fitted().plot("effect", modifier="age")
     assert len(figure.axes) == 1
     assert "The first 1 of 2 categories" in figure.get_suptitle()

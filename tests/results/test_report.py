@@ -38,13 +38,13 @@ def test_the_page_has_every_part_and_needs_no_other_file(tmp_path):
     fit = fitted()
     report = Report(fit, tmp_path)
     assert re.findall("<h2[^>]*>(.*?)<", report.source) == [
-        *("In plain words", "Effects", "Coefficients", "Hidden confounding"),
+        *("In plain words", "Totals", "Effects", "Coefficients", "Placebo", "Hidden confounding"),
         *("Data", "Diagnostics", "Assumptions", "Model"),
     ]
     ratio, tipping = fit.effects()["ratio"]["a"], fit.sensitivity().tipping["e_value"]["a"]
     for expected in (str(small.model()), "Seed41", f"mzic {mzic.__version__}", f"{ratio:.3f}", f"{tipping:.3f}"):
         assert expected in report.text
-    assert len(report.pictures) == 7
+    assert len(report.pictures) == 8
     assert {link[:5] for link in re.findall('(?:src|href)="([^"]*)', report.source)} == {"data:", "#part"}
     assert Report(fit, tmp_path).source == report.source
 
@@ -53,7 +53,7 @@ def test_a_loaded_fit_reads_the_same_with_fewer_plots(tmp_path):
     fitted().save(tmp_path / "fit.json")
     loaded = mzic.load(tmp_path / "fit.json")
     report = Report(loaded, tmp_path)
-    assert len(report.pictures) == 4
+    assert len(report.pictures) == 5
     assert "from a saved fit" in report.text
     assert words(loaded) == words(fitted())
 

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.text import Text
+from matplotlib.text import Annotation, Text
 from matplotlib.ticker import MaxNLocator
 
 GREY = "#707070"
@@ -46,6 +46,16 @@ def finished(figure: Figure, title: str) -> Figure:
     # A name with two dollar signs is no formula.
     for text in figure.findobj(Text):
         text.set(parse_math=False, usetex=False)
+    return figure
+
+
+def with_small_print(figure: Figure, text: str) -> Figure:
+    """Under the title, which gets blank lines to make room."""
+    if lines := textwrap.wrap(text, int(14.5 * figure.get_figwidth())):
+        title = figure.suptitle(figure.get_suptitle() + "\n" * len(lines), fontsize=11)
+        style: dict[str, Any] = {"ha": "center", "va": "bottom", "size": SMALL, "color": GREY, "parse_math": False}
+        figure.add_artist(Annotation("\n".join(lines), (0.5, 0), xycoords=title, **style))
+        figure.set_figheight(figure.get_figheight() + 0.18 * len(lines))
     return figure
 
 

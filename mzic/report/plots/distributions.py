@@ -48,7 +48,7 @@ def outcomes(state: FitState, *, categories: Categories = None) -> Figure:
     if np.nanmin([*ends, np.inf]) > 0 and np.isfinite(ends).any():
         _log_axis(amounts, np.nanmin(ends), np.nanmax(ends))
     drawing.legend(figure, entries)
-    return drawing.finished(figure, "Outcomes as they were seen, with no adjustment or weights")
+    return drawing.finished(figure, "Outcomes as they were seen at the visits, with no adjustment or weights")
 
 
 def _groups(sample: Sample) -> tuple[Floats, dict[str, Bools]]:
@@ -74,7 +74,10 @@ def _log_axis(axes: Axes, low: float, high: float) -> None:
 
 def overlap(state: FitState) -> Figure:
     sample, propensity = state.sample, state.nuisances.get("treat")
-    weights = thinned(state.root.equation.parts.view(lambda part: part.weights), len(sample.visits))
+    weights = np.ones(1)
+    # An effect per period has no visit weights.
+    if state.blip.periods is None:
+        weights = thinned(state.root.equation.parts.view(lambda part: part.weights), len(sample.visits))
     weights, rows = weights[weights > 0] / weights.mean(), len(sample.assigned_rows)
     assigned = thinned(sample.assignments.view(lambda own: np.array([own.values, own.weights])), rows)
     chances = (
@@ -84,7 +87,8 @@ def overlap(state: FitState) -> Figure:
     )
     weighted = bool(np.ptp(weights) > 1e-9)
     if not (count := len(chances) + weighted):
-        raise SpecError('plot("overlap") needs a propensity or weights, and this fit has neither. Use estimator="dr".')
+        instead = 'Try plot("event")' if state.options.method.trends else 'Use estimator="dr"'
+        raise SpecError(f'plot("overlap") needs a propensity or weights, and this fit has neither. {instead}.')
     across = count if count < 4 else 2 if count == 4 else 3
     down = -(-count // across)
     figure = drawing.canvas(max(3.9 * across, 5), 0.4 + 2.9 * down)

@@ -1,6 +1,7 @@
 """A table of effects, made ready to draw."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,12 @@ from mzic.engine.scales import SCALES
 from mzic.errors import SpecError, choice
 from mzic.formula.syntax import number_label
 from mzic.report.plots.canvas import GREY, log_ticks
+from mzic.results.effects import At
 from mzic.results.estimates import Estimates
 
 Categories = str | Sequence[str] | None
+
+_MOST_DELAYS = 3
 
 
 def chosen(known: Sequence[str], categories: Categories) -> list[str]:
@@ -27,9 +31,32 @@ def chosen(known: Sequence[str], categories: Categories) -> list[str]:
     return names
 
 
+def fixed(at: At) -> Mapping[str, Any]:
+    """The modifiers that a plot holds still."""
+    if not isinstance(at, Mapping | None):
+        raise SpecError('at= maps other modifiers to values, as in at={"hday": 1}.')
+    return at or {}
+
+
+def where(at: At, table: pd.DataFrame) -> str:
+    """For a title, the values of `at` that the table has no key for."""
+    labels = [key_label(name, value) for name, value in fixed(at).items() if name not in table.index.names]
+    return f" at {', '.join(labels)}" * bool(labels)
+
+
+def fewer_delays(table: pd.DataFrame) -> pd.DataFrame:
+    """Many delays are too many colours, so the first and their sum stand for them."""
+    if "delay" not in table.index.names:
+        return table
+    delays = table.index.get_level_values("delay")
+    return table[delays.isin([0, "sum"])] if "sum" in delays and delays.nunique() > _MOST_DELAYS + 1 else table
+
+
 def key_label(name: str, value: object) -> str:
     """One key of a row, as a legend has it."""
     shown = number_label(value) if isinstance(value, float) else str(value)
+    if (name, shown) == ("delay", "sum"):
+        return "the sum of the delays"
     return shown if name == "part" else f"{'treat' if name == 'level' else name} = {shown}"
 
 
@@ -49,6 +76,13 @@ def limits(table: pd.DataFrame) -> tuple[float, float]:
     margin = 0.06 * np.ptp(values) or 0.1
     low, high = values.min() - margin, values.max() + margin
     return (float(np.exp(low)), float(np.exp(high))) if ratios else (low, high)
+
+
+def without_outliers(table: pd.DataFrame) -> pd.DataFrame:
+    """For setting an axis: an interval many times as wide as most may run off the plot, or it would flatten them."""
+    _, low, high = np.log(drawable(table)) if SCALES[table.columns[0]].logarithmic else drawable(table)
+    wide = pd.Series(high - low, table.index).pipe(lambda widths: widths > 4 * widths.median())
+    return table.assign(conf_low=table["conf_low"].mask(wide), conf_high=table["conf_high"].mask(wide))
 
 
 def drawable(table: pd.DataFrame) -> Floats:

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from mzic.report.plots import effect_axes
 from mzic.report.plots.canvas import canvas, colour, finished, label_rows, legend, marker, row_height, short
-from mzic.report.summary import title
+from mzic.report.wording import title
 from mzic.results.effects import At, By, effects_table
 from mzic.results.estimates import Estimates
 
@@ -21,7 +21,7 @@ def forest(
     categories: effect_axes.Categories = None,
 ) -> Figure:
     names = pd.Index(effect_axes.chosen(estimates.categories, categories))
-    table = effects_table(estimates, at, by, level, adjust)
+    table = effect_axes.fewer_delays(effects_table(estimates, at, by, level, adjust))
     table = table[table.index.get_level_values("category").isin(names)]
     pieces, labels = list(effect_axes.series(table, ["category"])), [short(name) for name in names]
     height = max(row_height(labels), 0.12 * len(pieces) + 0.14)
@@ -39,7 +39,6 @@ def forest(
     axes.set_xlabel(effect_axes.measure(estimates) + " (log scale)" * estimates.scale.logarithmic)
     if pieces[0][0]:
         legend(figure, entries)
-    fixed = [effect_axes.key_label(name, value) for name, value in (at or {}).items() if name not in table.index.names]
     together = f" that hold together ({adjust})" * bool(adjust and table["conf_low"].notna().any())
-    where = f" at {', '.join(fixed)}" * bool(fixed)
+    where = effect_axes.where(at, table)
     return finished(figure, f"{title(estimates)}{where}, {effect_axes.intervals(table, level)}{together}")

@@ -61,8 +61,9 @@ def _own_terms(estimates: Estimates) -> tuple[list[str], Ints]:
     own = layout.each_column(lambda block: block.by_category)
     terms = [name or "constant" for block in layout.blocks if block.by_category for name in block.names]
     for quantity in estimates.quantities:
-        if [addend.formula for addend in quantity.addends] == ["effect"]:
-            keys = [key for key in quantity.keys.values() if key != "per visit"]
+        # Every delay has the same coefficients.
+        if [addend.formula for addend in quantity.addends] == ["effect"] and not quantity.keys.get("delay"):
+            keys = [key for name, key in quantity.keys.items() if name != "delay" and key != "per visit"]
             labels += ["\n".join(short(line, 30, 1) for line in (*keys, term)) for term in terms]
             places.append(quantity.addends[0].places[:, own])
     return labels, np.hstack(places)

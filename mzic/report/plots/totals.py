@@ -1,0 +1,71 @@
+"""Observed and untreated totals over time."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mzic.arrays import Floats
+from mzic.report.plots import effect_axes
+from mzic.report.plots.canvas import GREY, colour, finished, legend, short
+from mzic.report.plots.panels import grid
+from mzic.report.source import Source
+from mzic.report.wording import impact_heading
+from mzic.results.impact import ALL, impact_table
+
+MANY_PERIODS = 60
+"""With more, single periods are too close together to be told apart."""
+
+
+def impact(
+    source: Source, *, cumulative: bool = False, level: float = 0.95, categories: effect_axes.Categories = None
+) -> Figure:
+    estimates = source.estimates
+    table = impact_table(source.totals("time"), estimates.scale, level)
+    names = [ALL] * (len(estimates.categories) > 1) + list(estimates.categories)
+    names = names if categories is None else effect_axes.chosen(names, categories)
+    figure, boxes, cut = grid(names, width=3.0, most_across=3)
+    times = table.index.unique("time")
+    for name, axes in boxes.items():
+        spots = _time_axis(axes, times)
+        rows = table.xs(name, level="category")[["observed", "untreated", "conf_high", "conf_low"]].to_numpy()
+        steps = np.diff(spots)
+        # The lines break where periods have no treatment.
+        breaks = np.flatnonzero(steps > 1.5 * steps.min(initial=np.inf)) + 1
+        if cumulative:
+            # The periods' intervals do not add up to one for their sum.
+            rows, breaks = rows.cumsum(axis=0) * [1, 1, np.nan, np.nan], breaks[:0]
+        x, observed, untreated, *ends = np.insert(np.column_stack([spots, rows]), breaks, np.nan, axis=0).T
+        low, high = (observed - each for each in ends)
+        band = axes.fill_between(x, low, high, color="#d6d6d6", linewidth=0)
+        alone = np.isnan(np.r_[np.nan, x[:-1]]) & np.isnan(np.r_[x[1:], np.nan])
+        axes.vlines(x[alone], low[alone], high[alone], color="#d6d6d6", linewidth=3, zorder=1)
+        marked = (alone | (len(times) <= MANY_PERIODS)).tolist()
+        lines = [
+            axes.plot(x, y, "o-", color=ink, linewidth=1.1, markersize=2.5, markevery=marked)[0]
+            for y, ink in ((untreated, GREY), (observed, colour(0)))
+        ]
+        axes.yaxis.set_major_formatter(lambda total, _: f"{total:z,.12g}")
+        axes.locator_params("y", nbins=5)
+        axes.set_title(short("All categories" if name == ALL else name, 30), fontsize=9)
+    interval = [(band, f"its {100 * level:g}% interval")] * bool(table["conf_low"].notna().any() and not cumulative)
+    legend(figure, [(lines[1], "observed"), (lines[0], "untreated"), *interval])
+    figure.supylabel("Total so far" if cumulative else "Total in each period", fontsize=10)
+    return finished(figure, f"{impact_heading(estimates)}, by time{cut}")
+
+
+def _time_axis(axes: Axes, times: pd.Index) -> Floats:
+    """Sets the ticks, and gives each time's place."""
+    if isinstance(times, pd.DatetimeIndex):
+        ticks = AutoDateLocator(minticks=2, maxticks=6)  # type: ignore[no-untyped-call]
+        axes.xaxis.set(major_locator=ticks, major_formatter=ConciseDateFormatter(ticks))  # type: ignore[no-untyped-call]
+        return np.asarray(date2num(times.tz_localize(None)))  # type: ignore[no-untyped-call]
+    if pd.api.types.is_numeric_dtype(times):
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+        axes.xaxis.set_major_formatter(lambda time, _: f"{time:.12g}")
+        return np.asarray(times, dtype=float)
+    every = -(-len(times) // 3)
+    axes.set_xticks(range(0, len(times), every), [short(each, 12, 1) for each in times[::every]])
+    return np.arange(len(times), dtype=float)
