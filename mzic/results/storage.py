@@ -1,7 +1,7 @@
 """A saved fit: JSON with a format version and a checksum.
 
 Every key written here is part of the format, and so are the fields of `Quantity`, `Addend`, `MeanKey` and `Basis`.
-To change one, raise `VERSION`, migrate older documents in `read_digest`, and freeze a sample of the new version in the
+To change one, raise `VERSION`, migrate older documents in `_migrated`, and freeze a sample of the new version in the
 tests.
 """
 
@@ -28,7 +28,7 @@ from mzic.results.means import MeanKey, SavedMeans
 from mzic.results.output import write_text
 
 FORMAT = "mzic fit"
-VERSION = 2
+VERSION = 3
 
 _Json = dict[str, Any]
 _LISTS = ("names", "terms", "categories", "notes")
@@ -85,10 +85,30 @@ def read_digest(path: str | os.PathLike[str]) -> Digest:
     if version not in range(1, VERSION + 1) or document.get("sha256") != _checksum(document.get("fit")):
         raise damaged
     try:
-        # Version 1 had no conditioned formulas. Its "cautions" are all among its warnings.
-        return _fit_in({"restore": dict.fromkeys(document["fit"]["layouts"])} | document["fit"])
+        return _fit_in(_migrated(document["fit"], version))
     except (LookupError, TypeError, ValueError, AttributeError):
         raise damaged from None
+
+
+def _migrated(saved: _Json, version: int) -> _Json:
+    """As the present version has it. Nothing else knows of the older ones."""
+    if version < 2:
+        # It had no conditioned formulas. Its "cautions" are all among its warnings.
+        saved = {"restore": dict.fromkeys(saved["layouts"])} | saved
+    if version < 3:
+        # Version 2 gained some of these keys over time, so a file may have any of them.
+        saved = {"spans": {}, "term_df": None, "every_category": [], "totals": {}, "placebo": None} | saved
+        factors = [each for blocks in saved["layouts"].values() for block in blocks for each in block["factors"]]
+        tables = filter(None, [*saved["diagnostics"].values(), *saved["nuisances"].values()])
+        defaults: list[tuple[Iterable[_Json], _Json]] = [
+            (saved["averages"], {"delay": None}),
+            (factors, {"coding": None, "basis": None, "offset": False}),
+            (tables, {"dates": []}),
+        ]
+        for records, default in defaults:
+            for record in records:
+                record |= default | record
+    return saved
 
 
 def _fit_in(saved: _Json) -> Digest:
@@ -99,24 +119,24 @@ def _fit_in(saved: _Json) -> Digest:
     means = {}
     for each in saved["averages"]:
         key = MeanKey(
-            each["exposure"], each["formula"], each["block"], tuple(each["factors"]), each["treat"], each.get("delay")
+            each["exposure"], each["formula"], each["block"], tuple(each["factors"]), each["treat"], each["delay"]
         )
         means[key] = np.array(each["mean"], dtype=float)
     estimates = Estimates(
-        means=SavedMeans(means, saved["ranges"], saved.get("spans", {})),
+        means=SavedMeans(means, saved["ranges"], saved["spans"]),
         **fields,
         psi=np.array(saved["estimates"], dtype=float),
         covariance=np.array(saved["covariance"], dtype=float),
         df=np.inf if saved["freedom"] is None else saved["freedom"],
-        term_df=None if saved.get("term_df") is None else np.array(saved["term_df"], dtype=float),
-        every_category=tuple(saved.get("every_category", ())),
+        term_df=None if saved["term_df"] is None else np.array(saved["term_df"], dtype=float),
+        every_category=tuple(saved["every_category"]),
         constant=None if saved["constant"] is None else np.array(saved["constant"], dtype=float),
         layouts={name: _layout_in(each, variables, saved["restore"][name]) for name, each in saved["layouts"].items()},
         quantities=tuple(map(_quantity_in, saved["quantities"])),
     )
     tables = {name: _table_in(table) for name, table in saved["diagnostics"].items()}
     coefficients = {role: table and _table_in(table) for role, table in saved["nuisances"].items()}
-    totals, placebo = {by: _table_in(table) for by, table in saved.get("totals", {}).items()}, saved.get("placebo")
+    totals, placebo = {by: _table_in(table) for by, table in saved["totals"].items()}, saved["placebo"]
     return Digest(
         estimates, Diagnostics(tuple(saved["warnings"]), tables), coefficients, totals, placebo and _table_in(placebo)
     )
@@ -170,7 +190,7 @@ def _layout_out(layout: Layout, variables: list[Variable]) -> list[_Json]:
 
 def _layout_in(saved: list[_Json], variables: list[Variable], restore: Any) -> Layout:
     def factor_in(factor: _Json) -> Factor:
-        coding, basis = factor.get("coding"), factor.get("basis")
+        coding, basis = factor["coding"], factor["basis"]
         return Factor(
             name=factor["name"],
             variables=tuple(variables[j] for j in factor["variables"]),
@@ -181,7 +201,7 @@ def _layout_in(saved: list[_Json], variables: list[Variable], restore: Any) -> L
             contrasts=factor["contrasts"],
             coding=coding and Contrasts(np.array(coding["matrix"], dtype=float), tuple(coding["names"])),
             basis=basis and Basis(**basis),
-            offset=factor.get("offset", False),
+            offset=factor["offset"],
         )
 
     blocks = tuple(Block(tuple(map(factor_in, each["factors"])), each["by_category"]) for each in saved)
@@ -201,7 +221,7 @@ def _table_out(table: pd.DataFrame) -> _Json:
 
 def _table_in(saved: _Json) -> pd.DataFrame:
     columns = {name: [np.nan if each is None else each for each in values] for name, values in saved["columns"].items()}
-    columns |= {name: np.array(columns[name], dtype="datetime64[s]") for name in saved.get("dates", ())}
+    columns |= {name: np.array(columns[name], dtype="datetime64[s]") for name in saved["dates"]}
     return pd.DataFrame(columns, pd.Index(saved["rows"], name=saved["title"]))
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import mzic
 from mzic import DataError, SpecError
-from mzic.results.storage import VERSION
+from mzic.results.storage import VERSION, _checksum
 from tests import small
 
 FROZEN = Path(__file__).parent / "saved"
@@ -106,8 +106,8 @@ def test_it_will_not_write_over_an_input_or_into_nowhere(tmp_path):
         mzic.load(tmp_path / "absent.json")
 
 
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
-def test_a_frozen_fit_of_every_version_opens_whole(version, tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_frozen_fit_without_totals_opens_whole(version, tmp_path):
     """The CSV holds what the live fit gave before it was saved. Neither file may ever be made anew."""
     fit = mzic.load(FROZEN / f"version{version}.json")
     expected = pd.read_csv(FROZEN / f"version{version}.csv")
@@ -118,6 +118,29 @@ def test_a_frozen_fit_of_every_version_opens_whole(version, tmp_path):
     assert len(fit.nuisances["visit"].tidy()) == {1: 6, 2: 7}[version]
     assert len(fit.sensitivity().tipping) == 8
     fit.report(tmp_path / "report.html")
+
+
+def test_a_fit_saved_without_totals_keeps_its_summary(saved):
+    """As releases wrote version 2 before they had these keys."""
+    document, whole = json.loads(saved.read_text()), mzic.load(saved).summary()
+    content = {key: value for key, value in document["fit"].items() if key not in ("totals", "placebo", "term_df")}
+    saved.write_text(json.dumps(document | {"version": 2, "fit": content, "sha256": _checksum(content)}))
+    old = mzic.load(saved)
+    assert "Totals" not in old.summary() and old.summary().endswith(whole[whole.index("Ratios by category") :])
+    with pytest.raises(SpecError, match=r"impact\(\) needs the data"):
+        old.impact()
+
+
+@pytest.mark.parametrize("kind", ["lags", "did"])
+@pytest.mark.parametrize("version", range(3, VERSION + 1))
+def test_a_frozen_fit_with_totals_opens_whole(version, kind):
+    """The CSV holds the live fit's effects, totals, totals by time and placebo. Neither file may ever be made anew."""
+    fit = mzic.load(FROZEN / f"version{version}-{kind}.json")
+    tables = fit.effects(), fit.impact(), fit.impact("time"), fit.placebo()
+    found = pd.concat([each[["ratio", "conf_low", "conf_high", "p_value"]].reset_index(drop=True) for each in tables])
+    np.testing.assert_allclose(found, pd.read_csv(FROZEN / f"version{version}-{kind}.csv"), rtol=1e-9, atol=1e-12)
+    assert fit.impact("time").index[-1] == (pd.Timestamp("2020-03-17"), "(all)")
+    assert {"lags": "the 2 periods after each", "did": "not doubly robust"}[kind] in fit.summary()
 
 
 def test_the_frozen_spec_still_means_the_same():
