@@ -18,7 +18,7 @@ _AS_FLAGS = {
     r"\bstabilize=True": "--stabilize",
     r"^by='(.*?)'": r"--impact-by \1",
     r"^by=(?= )": "--impact-by",
-    r"\bLower periods=": "Lower --placebo-periods",
+    r"\b(Lower|fewer) periods=": r"\1 --placebo-periods",
     r"\b(impact|margins|placebo|sensitivity)\(\)": r"--\1",
     r"\bper_period\(\)": "--per-period",
 }
