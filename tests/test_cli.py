@@ -353,22 +353,23 @@ def test_flags_that_clash_with_the_specs_scale(run, flags, message):
     assert message in run(f"{FIT} {flags}").err
 
 
-@pytest.mark.parametrize("format", ["text", "csv", "json", "latex", "markdown"])
-def test_every_format_has_the_totals_and_the_placebo_of_a_rollout_and_its_caveat(run, format):
+def test_every_format_has_the_totals_and_the_placebo_of_a_rollout_and_its_caveat(run, monkeypatch):
     visits, calendar, subjects = small.tables(periods=12, rate=0.8)
     calendar["treat"] = 1 * (calendar["region"] < "r4") * (calendar["time"] > 8)
     for table in (visits, calendar):
         table["time"] = pd.Timestamp("2020-03-01") + pd.to_timedelta(table["time"], "D")
-    write(visits, calendar, subjects)
-    fit = small.model().fit(small.panel_of(visits, calendar, subjects), estimator="did")
-    wanted = {"--impact-by time": fit.impact("time"), "--placebo-periods 2": fit.placebo(2)}
-    for flag, table in wanted.items():
-        result = run(f"{FIT} --estimator did --format {format} {flag}")
-        ratio = table["ratio"].iloc[0]
-        assert (str(ratio)[:8] if format in ("csv", "json") else f"{ratio:.3f}") in result.out
-        assert "00:00" not in result.out
-        said = result.err if format == "csv" else result.out
-        assert "not doubly robust" in said and "effective" in said
+    panel = small.panel_of(visits, calendar, subjects)
+    fit = small.model().fit(panel, estimator="did")
+    monkeypatch.setattr("mzic.cli.fit.panel_of", lambda *_, **__: panel)
+    monkeypatch.setattr(mzic.Model, "fit", lambda *_, estimator, **__: {"did": fit}[estimator])
+    wanted = {"--impact-by time": (fit.impact("time"), "2020-03-10"), "--placebo-periods 2": (fit.placebo(2), "mean")}
+    for format in ("text", "csv", "json", "latex", "markdown"):
+        for flag, (table, key) in wanted.items():
+            result, ratio = run(f"{FIT} --estimator did --format {format} {flag}"), table["ratio"].iloc[0]
+            assert (str(ratio)[:8] if format in ("csv", "json") else f"{ratio:.3f}") in result.out
+            assert key in result.out and "00:00" not in result.out
+            said = result.err if format == "csv" else result.out
+            assert "not doubly robust" in said and "effective" in said
 
 
 def test_a_sweep_goes_to_latex(run):
