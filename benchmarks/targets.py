@@ -8,6 +8,14 @@ import numpy as np
 import pandas as pd
 from attrs import frozen
 
+import mzic
+from mzic.analysis import Analysis
+from mzic.estimation.options import Options
+from mzic.estimation.sharing import SharedSteps
+from mzic.model import question_of
+from mzic.panel.panel import data_of
+from mzic.parallel import run_all
+
 
 @frozen
 class Target:
@@ -27,6 +35,22 @@ class Target:
         if np.isinf(self.high):
             wanted = f"at least {self.low:g}"
         return f"{'met' if self.met else 'MISSED':6}  {self.measured:>7.5g}  {wanted:13}  {self.name}"
+
+
+def quiet_fit(panel, **usual):
+    """A function that fits models to the panel, as `monte_carlo` does: sharing steps, and without diagnostics."""
+    shared = SharedSteps()
+    return lambda model, **options: mzic.Fit(
+        Analysis.of(question_of(model), data_of(panel), Options(**usual | options), shared)
+    )
+
+
+def replicated(replicate, replicates, workers):
+    """The means, in %, of the rows of study, quantity and value that `replicate` gives for each seed."""
+    found = run_all(replicate, range(replicates), workers=workers, title="replicates", progress=None)
+    rows = pd.DataFrame([row for rows in found for row in rows], columns=["study", "quantity", "value"])
+    values = (100 * rows["value"].astype(float)).groupby([rows["study"], rows["quantity"]], sort=False)
+    return values.agg(["mean", "sem", "size"])
 
 
 def main(description, measure, summarise, targets, replicates):

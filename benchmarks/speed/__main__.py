@@ -5,6 +5,8 @@ python -m benchmarks.speed scale      more subjects, periods, regions and catego
 python -m benchmarks.speed threads    a million subjects, on one thread and on two
 python -m benchmarks.speed cluster    five million subjects, on two local Dask workers
 python -m benchmarks.speed small      one fit at the size of the paper's simulation
+python -m benchmarks.speed periods    effects per period and with lags, beside the fit per visit
+python -m benchmarks.speed rollouts   parallel trends, beside a fit per visit, and pyfixest where it is installed
 
 --against FOLDER also times another checkout of mzic, and --subjects N sets the size for threads and cluster.
 """
@@ -19,6 +21,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from importlib.util import find_spec
 from pathlib import Path
 
 HERE = Path(__file__).parent
@@ -58,7 +61,7 @@ def report(name, result, base):
     seconds, memory, stages = result
     by_stage = ", ".join(f"{stage} {value:.3g}" for stage, value in stages.items())
     ratios = f"{seconds / base[0]:5.2f}x time {memory / base[1]:5.1f}x memory"
-    print(f"{name:<16} {seconds:7.2f} s {memory:5.2f} GiB  {ratios}  ({by_stage})", flush=True)
+    print(f"{name:<20} {seconds:7.2f} s {memory:5.2f} GiB  {ratios}  ({by_stage})", flush=True)
 
 
 def write(folder, **size):
@@ -111,8 +114,31 @@ def small(folder, given):
     other(given, "small", base=base)
 
 
+def periods(folder, given):
+    write(folder)
+    spec, base = (Path(folder) / "retail.mzic").read_text(), None
+    questions = {
+        "per visit": "effect  ~ cat*(1",
+        "per period": 'effect(per="period") ~ cat*(1',
+        "lags=7": "effect(lags=7) ~ cat*(s(delay)",
+    }
+    for name, question in questions.items():
+        changed, count = re.subn(r"effect\s*~ cat\*\(1", question, spec)
+        assert count == 1
+        (Path(folder) / "retail.mzic").write_text(changed)
+        result = median_of(python("with_mzic", folder), 1 if base else 3)
+        report(name, result, base := base or result)
+
+
+def rollouts(folder, given):
+    for unit in ("regions", "subjects"):
+        report(f"{unit}, per visit", base := measure(python("rollout", unit, "visit")), base)
+        for how in ("did", *["fepois"] * bool(find_spec("pyfixest"))):
+            report(f"{unit}, {how}", measure(python("rollout", unit, how)), base)
+
+
 def main():
-    studies = {study.__name__: study for study in (rivals, scale, threads, cluster, small)}
+    studies = {study.__name__: study for study in (rivals, scale, threads, cluster, small, periods, rollouts)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("study", nargs="?", default="rivals", choices=studies)
     parser.add_argument("--against", type=Path, metavar="FOLDER")

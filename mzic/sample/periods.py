@@ -134,8 +134,6 @@ class PeriodSample:
                 calendar, centre[on_calendar] = centred(calendar, counts.astype(float))
                 centre[~on_calendar] = columns.sum(np.sum, 0) / self.stretches.sum(len)
                 columns = columns.view(np.subtract, centre[~on_calendar])
-            # Row by row, since running sums take a run's columns together.
-            columns = columns.view(np.ascontiguousarray)
             return self.stretches.view(
                 lambda runs, x: Design(calendar, runs.firsts.cell, x, on_calendar, centre), columns
             )
