@@ -49,7 +49,12 @@ class Equation:
         check_identified(self.terms.names, squares, sums.varying / of_exposure, informed, which)
         categories = self.terms.places.shape[1]
         size, unit = sums.dose / sums.exposed / categories, scale.unit(sums.outcome / sums.rows / categories)
-        return Metric(squares * size / unit**2, scale.longest_step)
+        # A step that is short on average can be vast for a rare term, and an h that followed it would be lost.
+        largest = self._largest_change if self.rough and scale.logarithmic else None
+        return Metric(squares * size / unit**2, scale.longest_step, largest)
+
+    def _largest_change(self, step: Floats) -> float:
+        return float(max(self.parts.gather(lambda part: part.largest_blip(step))))
 
 
 @frozen(eq=False)

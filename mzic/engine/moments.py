@@ -3,9 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
 from attrs import frozen
 
 from mzic.arrays import Floats
+
+_PEAK = 2
+"""One blip may change by so many times the longest step."""
 
 
 class Evaluation(Protocol):
@@ -64,6 +68,16 @@ class Metric:
 
     matrix: Floats
     longest_step: float
+    largest: Callable[[Floats], float] | None = None
+    """The most that a step changes any one blip, if that must be bounded too."""
+
+    def length(self, step: Floats) -> float:
+        return float(np.sqrt(abs(step @ self.matrix @ step)))
+
+    def damping(self, step: Floats) -> float:
+        """The share of a step that may be taken."""
+        reach = max(self.length(step), self.largest(step) / _PEAK if self.largest else 0)
+        return min(1.0, self.longest_step / reach) if reach else 1.0
 
 
 At_co = TypeVar("At_co", bound=Evaluation, covariant=True)

@@ -114,6 +114,9 @@ class PerPeriod:
                 ).T
         return [found[id(columns)] for columns in self.delays[0].columns]
 
+    def largest_blip(self, psi: Floats) -> float:
+        return max(np.abs(each @ psi[self.places(k)]).max(initial=0) for k, each in enumerate(self.blips))
+
     def blip_columns(self, j: int, k: int) -> Sequence[Product]:
         """The same at every subject-period of a delay."""
         if (blips := self.delays[j].blips) is not None:

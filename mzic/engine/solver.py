@@ -1,15 +1,16 @@
 """Finds the root of an estimating equation by damped Newton steps from zero."""
 
-from collections.abc import Callable
 from itertools import compress
 
 import numpy as np
 
 from mzic.arrays import Floats, solve_scaled
-from mzic.engine.moments import At_co, Moments
+from mzic.engine.moments import At_co, Metric, Moments
 from mzic.errors import listing, uninformed
 
 _TOLERANCE = 1e-9
+_HOPELESS = 1e-9
+"""If only this share of a step may be taken, J has all but vanished, and there is no root to find."""
 _SHORT = 0.004
 
 
@@ -22,12 +23,9 @@ def solve(moments: Moments[At_co], rough: Moments[At_co] | None = None) -> At_co
     """
     metric = moments.metric()
 
-    def length(step: Floats) -> float:
-        return float(np.sqrt(abs(step @ metric.matrix @ step)))
-
     start, step = np.zeros(len(metric.matrix)), np.ones(len(metric.matrix))
     with np.errstate(all="ignore"):
-        here = moments.at(start if rough is None else _approach(rough, start, length, metric.longest_step))
+        here = moments.at(start if rough is None else _approach(rough, start, metric))
         for _ in range(60):
             try:
                 proposed = solve_scaled(here.jacobian, here.value)
@@ -35,13 +33,14 @@ def solve(moments: Moments[At_co], rough: Moments[At_co] | None = None) -> At_co
                 break
             if not np.isfinite(proposed).all():
                 break
-            step, size = proposed, length(proposed)
+            step, size = proposed, metric.length(proposed)
             if size < _TOLERANCE:
                 return moments.at(here.psi + step) if size > 1e-12 and rough is None else here
-            damping = min(1.0, metric.longest_step / size)
+            if (damping := metric.damping(step)) < _HOPELESS:
+                break
             for _ in range(20):
                 trial = moments.at(here.psi + damping * step)
-                if length(solve_scaled(here.jacobian, trial.value)) < size:
+                if metric.length(solve_scaled(here.jacobian, trial.value)) < size:
                     break
                 damping /= 2
             else:
@@ -60,7 +59,7 @@ def solve(moments: Moments[At_co], rough: Moments[At_co] | None = None) -> At_co
     )
 
 
-def _approach(rough: Moments[At_co], psi: Floats, length: Callable[[Floats], float], longest: float) -> Floats:
+def _approach(rough: Moments[At_co], psi: Floats, metric: Metric) -> Floats:
     """The psi that called for the shortest step, plus that step. Once they are short, J is no longer worked out."""
     best, shortest, size, failures = psi, np.inf, np.inf, 0
     while shortest > _TOLERANCE and failures < 3:
@@ -71,8 +70,8 @@ def _approach(rough: Moments[At_co], psi: Floats, length: Callable[[Floats], flo
             step = solve_scaled(jacobian, here.value)
         except np.linalg.LinAlgError:
             break
-        if not (size := length(step)) < longest:
+        if not np.isfinite(size := metric.length(step)):
             break
-        psi, failures = psi + step, failures + (size > shortest / 2)
+        psi, failures = psi + metric.damping(step) * step, failures + (size > shortest / 2)
         best, shortest = (psi, size) if size < shortest else (best, shortest)
     return best

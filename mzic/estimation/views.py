@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 from attrs import evolve
+from scipy.linalg import block_diag
 
 from mzic.arrays import Bools, Floats, Ints
 from mzic.backends.cox import CoxFit
@@ -13,7 +14,7 @@ from mzic.engine.clusters import Clusters
 from mzic.engine.variance import Variance
 from mzic.errors import SpecError, listing
 from mzic.estimation.pipeline import solved_for_buying
-from mzic.estimation.state import FitState, Influence, Solution
+from mzic.estimation.state import FitState, Influence, Solution, terms_of
 from mzic.results.estimates import Addend, Estimates, Quantity
 from mzic.shards import Sharded
 
@@ -55,7 +56,7 @@ def margins(estimates: Estimates, state: FitState) -> tuple[Estimates, Influence
         names=tuple(f"{part}:{name}" for part in ("buying", "amount") for name in estimates.names),
         terms=tuple(f"{part}:{term}" for part in ("buying", "amount") for term in estimates.terms),
         psi=psi,
-        covariance=state.covariance(influence),
+        covariance=_agreeing(state, influence, buying, estimates.covariance),
         constant=None,
         term_df=None if estimates.term_df is None else np.tile(estimates.term_df, 2),
         quantities=tuple(quantities),
@@ -104,6 +105,25 @@ def per_period(estimates: Estimates, state: FitState) -> tuple[Estimates, Influe
         notes=(*estimates.notes, note),
     )
     return view, influence
+
+
+def _agreeing(state: FitState, influence: Influence, buying: Solution, whole: Floats) -> Floats:
+    """Clipping adds more to a larger two-way covariance. So it is rescaled to the buying part's and the fit's own."""
+    joint = state.covariance(influence)
+    if len(terms_of(state.clustering, state.options.variance)) == 1 or not np.isfinite(joint).all():
+        return joint
+
+    def power(matrix: Floats, exponent: float) -> Floats:
+        values, vectors = np.linalg.eigh(matrix)
+        kept = values > 1e-12 * np.abs(whole).max()
+        return np.asarray(vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T)
+
+    one, size = np.eye(len(whole)), len(whole)
+    adding = np.block([[one, 0 * one], [one, one]])
+    both = adding @ joint @ adding.T
+    pairs = (state.covariance(buying.influence), both[:size, :size]), (whole, both[size:, size:])
+    scaling = np.linalg.solve(adding, block_diag(*(power(wanted, 0.5) @ power(have, -0.5) for wanted, have in pairs)))
+    return np.asarray(scaling @ both @ scaling.T)
 
 
 def _margins_influence(

@@ -103,3 +103,9 @@ def test_the_e_value_is_the_published_one():
 def test_bad_strengths():
     with pytest.raises(mzic.SpecError, match="finite numbers"):
         small.model().fit(small.panel()).sensitivity(["strong"])
+
+
+def test_with_two_way_clusters_the_total_has_the_fits_own_errors():
+    fit = small.model("effect(lags=2) ~ cat*C(delay)*male").fit(small.panel(periods=25))
+    total = fit.margins().effects().xs("total", level="part")
+    np.testing.assert_allclose(total["std_error"], fit.effects()["std_error"], rtol=1e-6)
