@@ -25,7 +25,7 @@ class World:
     """Treatment is sticky. It raises the next period's `heat`, which raises both treatment and outcomes."""
 
     confounded: bool = True
-    shocks: float = 0.15
+    shocks: float = 0.4
     """The standard deviation of a region's shock to its outcomes, of which 0.9 lasts into the next period."""
     hidden: float = 0.0
     """How much that shock raises the log odds of treatment, for each of its standard deviations."""
@@ -53,9 +53,9 @@ class World:
         random, region = np.random.default_rng(seed), np.arange(REGIONS * EACH) % REGIONS
         treat, heat, log_mean = self.calendar(random, REGIONS)
         keen = random.uniform(-1, 1, len(region))
-        rate = 0.15 * np.exp(1.8 * keen[:, None] + ON_VISITS * treat[region]) if self.per_visit else 0.3
+        rate = 0.15 * np.exp(1.8 * keen[:, None] + ON_VISITS * treat[region]) if self.per_visit else 0.5
         who, when = np.nonzero(random.random((len(region), PERIODS)) < rate)
-        amount = (random.random(len(who)) < 0.6) * random.gamma(2, np.exp(log_mean[region[who], when]))
+        amount = (random.random(len(who)) < 0.8) * random.gamma(4, np.exp(log_mean[region[who], when]))
         cells = pd.MultiIndex.from_product([range(REGIONS), range(PERIODS)], names=["region", "time"])
         calendar = pd.DataFrame({"treat": treat.ravel(), "heat": heat.ravel()}, cells).reset_index()
         subjects = pd.DataFrame({"subject": np.arange(len(region)), "region": region, "keen": keen})

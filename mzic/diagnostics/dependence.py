@@ -9,7 +9,7 @@ from attrs import evolve, frozen
 from scipy import special
 
 from mzic.arrays import Floats, Ints, chunks, errors_of, summing
-from mzic.diagnostics import treatment_history
+from mzic.diagnostics import lasting_shocks, treatment_history
 from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.targets import Targets
 from mzic.engine.clusters import Clusters, Members
@@ -131,6 +131,7 @@ def clusters(state: FitState, influence: Influence, targets: Targets) -> Finding
         return Finding([], table)
     comparison = _Comparison(state, influence, targets)
     warning = (not state.options.method.trends and _by_design(comparison, lasting)) or _in_scores(comparison, lasting)
+    warning = warning or (lasting and _in_both_residuals(comparison))
     return Finding([warning] if warning else [], table)
 
 
@@ -213,6 +214,22 @@ def _in_scores(comparison: _Comparison, lasting: bool) -> str | None:
         f"narrow.{errors} {remedy}."
         + " The treatment tends to stay as it was, so lag(treat) in `treat ~` may do as well."
         * lasting
+    )
+
+
+def _in_both_residuals(comparison: _Comparison) -> str | None:
+    state, sample = comparison.state, comparison.state.sample
+    if not sample.bound.regional or state.clustering.name != "time" or state.options.variance.ordered:
+        return None
+    if (times := np.sqrt(lasting_shocks.inflation(state))) < _MATTERS:
+        return None
+    regions = Clustering.named(sample, ["region"]) if len(sample.data.regions) >= _FEW else None
+    enough = regions is not None and regions.count >= max(_FEW, state.blip.terms.places[:, 0].size + 1)
+    return (
+        "Dependence: both the treatment and the shocks to a region's outcomes tend to last, so nearby periods are not "
+        f"independent, and the standard errors should be about {times:.1f} times as large. "
+        f"{_Remedy(regions) if regions and enough else _Remedy(state.clustering, hac=True)}. "
+        "Adding lag(treat) to `treat ~` may do as well."
     )
 
 

@@ -115,7 +115,7 @@ class PerPeriod:
         return [found[id(columns)] for columns in self.delays[0].columns]
 
     def largest_blip(self, psi: Floats) -> float:
-        return max(np.abs(each @ psi[self.places(k)]).max(initial=0) for k, each in enumerate(self.blips))
+        return max(float(np.abs(each @ psi[self.places(k)]).max(initial=0)) for k, each in enumerate(self.blips))
 
     def blip_columns(self, j: int, k: int) -> Sequence[Product]:
         """The same at every subject-period of a delay."""
@@ -237,6 +237,11 @@ class PerPeriodAt:
             sides = self.sides(j, k, own=not of_baseline, absorbed=of_baseline)
             total[:, self.moments.places(k)] += self.summed(j, sides, self.error(j, k), groups)
         return total
+
+    def errors_by_cell(self, cells: int) -> Floats:
+        """Categories by cells: the sum of w (H - h), at delay 0."""
+        rows = self.moments.delays[0].rows
+        return np.array([rows.margins(self.error(0, k))[1] for k in range(len(self.moments.outcomes))])
 
     def by_assignment(self, count: int) -> Iterator[tuple[int, Ints, Floats]]:
         """For each exposure and category: its places in psi, and each assignment's sum of w x (H - h)."""

@@ -185,6 +185,11 @@ class PerVisitAt:
                 total[place] += adding @ column
         return total.T
 
+    def errors_by_cell(self, cells: int) -> Floats:
+        """Categories by cells: the sum of w (H - h)."""
+        adding = summing(self.moments.visits.cell, cells, self.moments.weights)
+        return np.array([adding @ self.error(k) for k in range(len(self.moments.outcomes))])
+
     def by_assignment(self, count: int) -> Iterator[tuple[int, Ints, Floats]]:
         """For each exposure and category: its places in psi, and each assignment's sum of w x (H - h)."""
         assert self.moments.assignment is not None

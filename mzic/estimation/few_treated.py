@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 from attrs import evolve, field, frozen
+from scipy import special
 
 from mzic.arrays import Floats, chunks, solve_scaled
 from mzic.design import Design
@@ -20,6 +21,11 @@ from mzic.nuisances.period_outcome import OverRuns
 from mzic.shards import Sharded
 
 _FEWEST_CONTROLS = 3
+_USUAL_SAMPLING = 2 / 3
+"""In the working model, this share of the noise falls with a cluster's size, and the rest is a shock to all of it.
+Satterthwaite's rule errs on the wide side, so intervals keep their level even if all the noise is shocks."""
+_SAMPLING = np.linspace(0, 1, 21)
+"""Shares of a cluster's variance that may fall with its size. They are averaged by their normal likelihood."""
 
 
 @frozen(eq=False)
@@ -93,7 +99,9 @@ class TrendSolution(Solution):
                         lambda own, more, by: np.vstack([own, more @ by.T]), scores, projection @ inverse
                     )
                     controls.append(count)
-            df = _effective_df(leverage, _control_shares(root.parts, clusters), min(controls, default=2) - 1)
+            df = _effective_df(
+                leverage, _control_shares(root.parts, clusters), min(controls, default=3) - 2, clusters.count - 1
+            )
             self._spreads[clusters] = _Spread(influence, df, min(controls, default=0))
         return self._spreads[clusters]
 
@@ -127,29 +135,37 @@ def _jackknife(sums: ClusterSums, leverage: _Leverage) -> Floats:
     return VARIANCES["jackknife"].influence(evolve(sums, jacobians=jacobians))
 
 
-def _effective_df(leverage: Sharded[_Leverage], controls: Sharded[Floats], lone_df: int) -> Floats:
-    """Bell and McCaffrey's, for clusters that have equal shocks: Satterthwaite's rule for the jackknife's variance."""
-    alone = leverage.sum(lambda each: each.alone)
-    treated, untreated = _traces(leverage.view(lambda each: each.shares)), _traces(controls)
-    return np.asarray(
-        np.maximum(
-            (treated[0] + untreated[0] + alone**2) ** 2 / (treated[1] + untreated[1] + alone**4 / lone_df + 1e-300), 1
-        )
-    )
+def _effective_df(leverage: Sharded[_Leverage], controls: Sharded[Floats], lone_df: int, most: int) -> Floats:
+    """Bell and McCaffrey's: Satterthwaite's rule for the jackknife's variance, under a working model of the noise.
+
+    With few clusters the jackknife overstates that variance, by a known factor. So the degrees of freedom are raised
+    until the 97.5% quantile has shrunk by its root.
+    """
+    alone = leverage.sum(lambda each: each.alone) ** 2
+    moments = _traces(leverage.view(lambda each: each.shares)) + _traces(controls)
+    true, mean, square = moments + np.array([alone, alone, alone**2 / lone_df]) + 1e-300
+    reach = special.stdtrit(np.maximum(mean**2 / square, 1), 0.975) * np.sqrt(true / mean)
+    return np.asarray(special.stdtridf(0.975, np.maximum(reach, special.stdtrit(most, 0.975))))
 
 
-def _traces(shares: Sharded[Floats]) -> tuple[Floats, Floats]:
-    """Of the covariance of a weighted mean's jackknife values, and of its square. A column holds the weights."""
+def _traces(shares: Sharded[Floats]) -> Floats:
+    """For each column of weights: a weighted mean's variance, and the traces of the covariance of its jackknife values
+    and of the square of that.
+    """
     total, squares = shares.sum(lambda each: (each.sum(axis=0), (each**2).sum(axis=0)))
     whole = np.where(total > 1e-6, total, np.inf)
 
-    def sums(each: Floats) -> Floats:
-        weights = np.minimum(each / whole, 1 - 1e-6)
-        d, e = (weights / (1 - weights)) ** 2, squares / whole**2 / 2 - weights
-        return np.array([x.sum(axis=0) for x in (d, d * e, d * e**2, d**2 * (1 + 4 * e))])
+    # The weights' mean square is both the weighted mean's variance and the size at which a cluster's own is 1.
+    size = squares / whole**2
 
-    a0, a1, a2, diagonal = shares.sum(sums)
-    return (a0 + 2 * a1) * total**2, (diagonal + 2 * a0 * a2 + 2 * a1**2) * total**4
+    def sums(each: Floats) -> Floats:
+        weights = np.clip(np.abs(each) / whole, 1e-30, 1 - 1e-6)
+        own = 1 - _USUAL_SAMPLING + _USUAL_SAMPLING * size / weights
+        d, e = (weights / (1 - weights)) ** 2, size / 2 - weights * own
+        return np.array([x.sum(axis=0) for x in (d, d * e, d * e**2, d * (own + 2 * e), d**2 * own * (own + 4 * e))])
+
+    a0, a1, a2, trace, diagonal = shares.sum(sums)
+    return np.array([squares, trace * total**2, (diagonal + 2 * a0 * a2 + 2 * a1**2) * total**4])
 
 
 def _control_shares(parts: Sharded[PerPeriodAt], clusters: Clusters) -> Sharded[Floats]:
@@ -175,6 +191,7 @@ def _control_shares(parts: Sharded[PerPeriodAt], clusters: Clusters) -> Sharded[
 def _reassigned(parts: Sharded[PerPeriodAt], clusters: Clusters, lone: Sharded[int]) -> tuple[Sharded[Floats], int]:
     """The score that the lone cluster would have had with each untreated one's relative residuals; and their number.
 
+    A small cluster is noisier than a large one, so each is rescaled to the lone one's size, as Ferman and Pinto do.
     The scores are divided by the root of that number, so that their squares add up to a variance.
     """
 
@@ -209,18 +226,35 @@ def _reassigned(parts: Sharded[PerPeriodAt], clusters: Clusters, lone: Sharded[i
     def mass_of(each: Floats) -> Floats:
         return np.asarray(np.where((each[..., 0] < 0.5) & (each[..., 1] > 1e-9 * own_mass), each[..., 1], 0))
 
+    def scaled(each: Floats) -> Floats:
+        """Clusters by categories by terms. A cluster's residuals are too small by its own share of the trend."""
+        mass = mass_of(each)
+        return np.asarray(each[..., 2:] * _over(own_mass * (mass > 0), mass * (1 - _over(mass, total)))[..., None])
+
+    def noise(mass: Floats, sampling: Floats) -> Floats:
+        """A cluster's variance, against that of one of the mean size, if this share of it falls with the size."""
+        return np.asarray(1 - sampling + sampling * _over(total / np.maximum(counts, 1), mass) + (mass <= 0))
+
+    def likelihood(each: Floats) -> Floats:
+        mass, squares = mass_of(each), (scaled(each) ** 2).sum(axis=2)
+        variances = noise(mass, _SAMPLING[:, None, None])
+        return np.array([(squares / variances).sum(axis=1), (np.log(variances) * (mass > 0)).sum(axis=1)])
+
     def scores(each: Floats) -> Floats:
-        mass, result = mass_of(each), np.zeros((len(each), terms.size))
-        # A cluster's residuals are too small by its own share of the trend.
-        scale = _over(own_mass * (mass > 0), mass * (1 - _over(mass, total)) * np.sqrt(counts))
+        result = np.zeros((len(each), terms.size))
+        resized = (
+            scaled(each) * np.sqrt(_over(noise(own_mass, sampling) / noise(mass_of(each), sampling), counts))[..., None]
+        )
         for k, places in enumerate(terms.places[0]):
-            result[:, places] += each[:, k, 2:] * scale[:, k, None]
+            result[:, places] += resized[:, k]
         return result
 
     lones, terms = parts.sum(profile, clusters.members, lone), parts.first(lambda part: part.moments.terms)
     own_mass = lones[:, :, 1].sum(axis=1)
     found = clusters.total(parts.view(sums, clusters.members)).kept()
     total, counts = found.sum(lambda each: (mass_of(each).sum(axis=0), (mass_of(each) > 0).sum(axis=0)))
+    squares, logs = found.sum(likelihood)
+    sampling = _SAMPLING @ special.softmax(-(counts * np.log(squares + 1e-300) + logs) / 2, axis=0)
     return found.view(scores), int(counts[own_mass > 0].min())
 
 

@@ -7,7 +7,11 @@ import pandas as pd
 import pytest
 
 import mzic
+from benchmarks import after_effects
+from benchmarks import targets as benchmark
 from benchmarks.studies import Town
+from mzic.diagnostics import lasting_shocks
+from mzic.fit import analysis_of
 from tests import small
 from tests.diagnostics.said import said
 
@@ -112,3 +116,12 @@ def test_a_view_raises_the_dependence_that_only_it_has():
     view, then = said(fit.per_period)
     assert [*first, *then][-1] == view.diagnostics().warnings[0]
     assert re.match(r"Dependence.*\((visits|per period)\) would be", then[0])
+
+
+@pytest.mark.parametrize("effect", ["effect ~ 1", "effect(lags=3) ~ C(delay)"])
+@pytest.mark.parametrize(("shocks", "low", "high"), [(0, 1, 1.1), (0.6, 1.7, 4)])
+def test_lasting_shocks_and_a_sticky_treatment_show_in_their_own_residuals(effect, shocks, low, high):
+    """Treatment has a correlation of 0.55 from one period to the next, and the shocks 0.9: at most a factor of 3."""
+    world = after_effects.World(confounded=False, shocks=shocks)
+    fit = benchmark.quiet_fit(world.panel(0))(mzic.Model("treat ~ 1", "visit ~ 1", "outcome ~ 1", effect))
+    assert low <= lasting_shocks.inflation(analysis_of(fit).source) < high
