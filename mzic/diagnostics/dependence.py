@@ -131,7 +131,7 @@ def clusters(state: FitState, influence: Influence, targets: Targets) -> Finding
         return Finding([], table)
     comparison = _Comparison(state, influence, targets)
     warning = (not state.options.method.trends and _by_design(comparison, lasting)) or _in_scores(comparison, lasting)
-    warning = warning or (lasting and _in_both_residuals(comparison))
+    warning = warning or (_in_both_residuals(comparison) if lasting else None)
     return Finding([warning] if warning else [], table)
 
 

@@ -18,10 +18,10 @@ def inflation(state: FitState) -> float:
     sample, periods = state.sample, state.sample.timeline.periods
     size, reach = len(sample.at_risk), int(min(np.ceil(1.3 * np.sqrt(periods)), periods - 1))
     errors = state.root.parts.sum(lambda part: part.errors_by_cell(size)).reshape(-1, size // periods, periods)
-    residuals, present = np.zeros((len(sample.treatment.outputs), size)), np.zeros(size)
+    residuals, present = np.zeros((len(sample.treatment.outputs), size)), np.zeros((size // periods, periods))
     cells = sample.assignments.only.rows.cell
-    residuals[:, cells], present[cells] = treatment_history.residuals(state).only.T, 1
-    found, present = [1.0], present.reshape(-1, periods)
+    residuals[:, cells], present.flat[cells] = treatment_history.residuals(state).only.T, 1
+    found = [1.0]
     for own in residuals.reshape(len(residuals), -1, periods):
         products = np.zeros((len(errors), periods))
         for lag in range(1, reach + 1):

@@ -118,10 +118,15 @@ def test_a_view_raises_the_dependence_that_only_it_has():
     assert re.match(r"Dependence.*\((visits|per period)\) would be", then[0])
 
 
-@pytest.mark.parametrize("effect", ["effect ~ 1", "effect(lags=3) ~ C(delay)"])
-@pytest.mark.parametrize(("shocks", "low", "high"), [(0, 1, 1.1), (0.6, 1.7, 4)])
-def test_lasting_shocks_and_a_sticky_treatment_show_in_their_own_residuals(effect, shocks, low, high):
-    """Treatment has a correlation of 0.55 from one period to the next, and the shocks 0.9: at most a factor of 3."""
-    world = after_effects.World(confounded=False, shocks=shocks)
-    fit = benchmark.quiet_fit(world.panel(0))(mzic.Model("treat ~ 1", "visit ~ 1", "outcome ~ 1", effect))
-    assert low <= lasting_shocks.inflation(analysis_of(fit).source) < high
+@pytest.mark.parametrize("effect", ["effect ~ 1", 'effect(per="period") ~ 1'])
+@pytest.mark.parametrize("shocks", [0, 0.4])
+def test_lasting_shocks_and_a_sticky_treatment_show_in_their_own_residuals(effect, shocks):
+    """A cell's noise has a variance of (1.25 / 0.4 - 1) / 8, and the treatment a serial correlation of 0.526."""
+    lags, model = np.arange(1, 17), mzic.Model("treat ~ 1", "visit ~ 1", "outcome ~ 1", effect)
+    # Per visit, whether there was one is no noise.
+    noise = (1.25 / 0.4 - 1) / 8 if "period" in effect else (1.25 / 0.8 - 1) / 4
+    variance = np.exp(shocks**2) * (1 + noise + ("period" not in effect) / 8) - 1 - ("period" not in effect) / 8
+    expected = 1 + 2 * 0.526**lags @ np.expm1(shocks**2 * 0.9**lags) / variance
+    panels = (after_effects.World(confounded=False, shocks=shocks).panel(seed) for seed in range(5))
+    found = [lasting_shocks.inflation(analysis_of(benchmark.quiet_fit(each)(model)).source) for each in panels]
+    assert np.mean(found) == pytest.approx(expected, rel=0.15)
