@@ -99,7 +99,7 @@ class Shift:
 
 @attrs.frozen
 class Streak:
-    """`streak`."""
+    """`streak`. A period without a row is as the last one with a row was."""
 
     column: str
 

@@ -143,7 +143,10 @@ class Gap(History):
 
 @frozen(eq=False, kw_only=True)
 class Streak(History):
-    """The number of periods in a row, up to the last one, in which a variable was defined and not 0."""
+    """The number of periods in a row, up to the last one, in which a variable was defined and not 0.
+
+    A period for which a table has no row is as the last one with a row was, so that event time runs on through it.
+    """
 
     def look_back(self, rows: Rows) -> tuple[Floats, Bools]:
         kept, keys = rows.timeline.kept, self._keys(rows)
@@ -176,7 +179,13 @@ class Streak(History):
     def _streaks(self, rows: Rows) -> list[tuple[Streaks, Streaks]]:
         """For each category, where it is not known to be 0, and where it is missing."""
         keys, values = self._keys(rows), np.where(defined(self.of, rows), rows.read(self.of), 0)
-        return [(Streaks.of(keys[each != 0]), Streaks.of(keys[np.isnan(each)])) for each in values.T]
+        # A row stands until its owner's next. After their last, nothing reads it but the period that follows.
+        stops = np.where(np.diff(keys // (rows.timeline.periods + 1), append=-1) == 0, np.roll(keys, -1), keys + 1)
+
+        def where(marks: Bools) -> Streaks:
+            return Streaks.of(keys[marks], stops[marks])
+
+        return [(where(each != 0), where(np.isnan(each))) for each in values.T]
 
 
 @frozen(eq=False, kw_only=True)

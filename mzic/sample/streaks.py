@@ -16,17 +16,13 @@ class Streaks:
     stop: Ints
 
     @classmethod
-    def of(cls, keys: Ints) -> "Streaks":
-        """From rising keys, none of them negative."""
-        return cls._merged(keys, keys + 1)
-
-    @classmethod
     def joined(cls, parts: Iterable["Streaks"]) -> "Streaks":
         """From streaks that follow one another."""
-        return cls._merged(*np.hstack([np.array([part.start[1:], part.stop[1:]]) for part in parts]))
+        return cls.of(*np.hstack([np.array([part.start[1:], part.stop[1:]]) for part in parts]))
 
     @classmethod
-    def _merged(cls, start: Ints, stop: Ints) -> "Streaks":
+    def of(cls, start: Ints, stop: Ints) -> "Streaks":
+        """From rising ranges of keys, none of them negative. Those that touch are merged."""
         start, stop = np.r_[-1, start], np.r_[-1, stop]
         apart = start[1:] != stop[:-1]
         return cls(start[np.r_[True, apart]], stop[np.r_[apart, True]])

@@ -27,11 +27,17 @@ def streaks(panel, treat, table):
 
 
 @pytest.mark.parametrize(("column", "unit"), [("own", "subject"), ("shared", "region")])
-def test_a_period_without_a_row_ends_a_streak(column, unit):
+def test_a_period_without_a_row_is_as_the_last_row_was(column, unit):
     table = table_of().query("(region != 1 or time != 5) and (subject != 2 or time != 7)")
     panel = mzic.Panel.from_periods(table, subject="subject", time="time", region="region", outcomes=["cost"])
     units = table.drop_duplicates([unit, "time"])
     np.testing.assert_array_equal(streaks(panel, column, units), oracle.Streak(column).over(units, unit))
+
+
+def test_event_time_runs_on_through_periods_without_a_row():
+    table = table_of().query("own > 0 or time == start")
+    panel = mzic.Panel.from_periods(table, subject="subject", time="time", outcomes=["cost"])
+    np.testing.assert_array_equal(streaks(panel, "rollout", table), np.maximum(table.time - table.start, 0))
 
 
 def test_event_time_of_own_starts_runs_across_batches(monkeypatch):
