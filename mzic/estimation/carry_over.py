@@ -23,6 +23,7 @@ class CarryOver:
     """Treatment is read from the data, even in periods that are not in the study.
 
     It counts as the reference before the calendar or the subject's entry, and where it or a modifier has no value.
+    A region's treatment reaches a subject who has no row then, with the modifiers of their last row.
     """
 
     layout: Layout
@@ -42,7 +43,7 @@ class CarryOver:
             known = np.isfinite(values) if treatment.continuous else np.isin(values, treatment.arms)
             treated = known & (values != treatment.arms[0])
             places, values = places[treated], values[treated]
-            then = evolve(rows[places].earlier(delay), given={"delay": delay})
+            then = evolve(rows[places].earlier(delay), given={"delay": delay}, bridged=True)
             whole = np.all([np.ones(len(then), bool), *(np.isfinite(then.read(v)).all(axis=1) for v in variables)], 0)
             places, unknown = places[whole], unknown + int((~whole).sum())
             columns = self.layout.matrix(reader(then[whole], k), len(places), keep)

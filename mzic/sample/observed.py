@@ -60,7 +60,8 @@ class Column(Observed):
         """Where the rows are in the table, or -1."""
         if self.home == "calendar":
             return np.where((rows.period >= 0) & rows.timeline.data.listed[rows.cell], rows.cell, -1)
-        return rows.subject if self.home == "baseline" else rows.timeline.record(rows.subject, rows.period)
+        record = rows.timeline.latest_record if rows.bridged else rows.timeline.record
+        return rows.subject if self.home == "baseline" else record(rows.subject, rows.period)
 
     def defined(self, rows: Rows) -> Bools:
         return self.positions(rows)[:, None] >= 0

@@ -47,6 +47,12 @@ class Timeline:
         found = np.minimum(np.searchsorted(self._record_keys, keys), len(self._record_keys) - 1)
         return np.where((self._record_keys[found] == keys) & (period >= 0), found, -1)
 
+    def latest_record(self, subject: Ints, period: Ints) -> Ints:
+        """The same, but a period without a record gets the subject's last before it."""
+        assert self.data.records is not None
+        found = np.searchsorted(self._record_keys, self._key(subject, period), side="right") - 1
+        return np.where((self.data.records.subject[found] == subject) & (period >= 0), found, -1)
+
     def _key(self, subject: Ints, period: Ints) -> Ints:
         return subject * (self.periods - self._earliest + 1) + np.maximum(period - self._earliest, 0)
 
@@ -76,6 +82,8 @@ class Rows:
     spell: Ints | None = None
     given: Mapping[str, float] = field(factory=dict)
     """Variables set by name, whatever the data say."""
+    bridged: bool = False
+    """Whether a period without a record takes the subject's own columns from their last."""
     _read: dict[Variable, Floats] = field(factory=dict, init=False)
 
     def __len__(self) -> int:
