@@ -108,7 +108,11 @@ class Streak:
 
     def over(self, table, unit):
         known = dict(zip(zip(table[unit], table.time, strict=True), table[self.column], strict=True))
-        return [next(n for n in itertools.count() if not known.get((who, time - n - 1))) for who, time in known]
+
+        def held(who, time):
+            return next((known[who, each] for each in range(time, 0, -1) if (who, each) in known), False)
+
+        return [next(n for n in itertools.count() if not held(who, time - n - 1)) for who, time in known]
 
 
 @attrs.frozen
@@ -170,8 +174,8 @@ def from_periods(table, outcomes, regional):
     return Data(periods, periods[periods.visited], calendar, outcomes)
 
 
-def variables(spec, data):
-    """The study's subject-periods once per category, and the rows that the treatment is drawn on."""
+def evaluated(spec, data):
+    """The subject-periods once per category, and the calendar, with the spec's definitions. Some are undefined."""
     periods, calendar = data.periods.sort_values(["subject", "time"], ignore_index=True), data.calendar
     used = spec.used()
     for name, definition in used.items():
@@ -193,8 +197,13 @@ def variables(spec, data):
             if isinstance(definition, History)
         }
         tables.append(periods.assign(y=periods[category], **history))
+    return tables, calendar
 
-    defined = np.all([table[list(used)].notna().all(axis=1) for table in tables], axis=0)
+
+def variables(spec, data):
+    """The study's subject-periods once per category, and the rows that the treatment is drawn on."""
+    tables, calendar = evaluated(spec, data)
+    defined = np.all([table[list(spec.used())].notna().all(axis=1) for table in tables], axis=0)
     tables = [table[defined].reset_index(drop=True) for table in tables]
     if calendar is None:
         return tables, tables[0]
@@ -272,8 +281,11 @@ def regress(design, response, rows, mean, at_visits):
     raise Undefined("a nuisance fit does not converge")
 
 
-def visit_model(terms, periods):
-    """Predicts exp(v'gamma), times Breslow's lambda0 where that holds the treatment's effect on visits."""
+def visit_model(terms, periods, stabilize=False):
+    """Predicts exp(v'gamma), times Breslow's lambda0 where that holds the treatment's effect on visits.
+
+    To stabilise, v is measured from what it would be without treatment.
+    """
     named = columns(terms, periods, periods)
 
     def by_time_alone(values):
@@ -285,9 +297,11 @@ def visit_model(terms, periods):
     times = sorted(set(periods.time[periods.visited]))
     design = np.column_stack([periods.time == time for time in times] + list(named.values())).astype(float)
     risky = periods.time.isin(times).to_numpy()  # lambda0 is 0 in a period without visits.
-    design = design[:, independent(design[risky])]
-    at_visits = design[periods.visited]
-    fit = regress(design[risky], periods.visited[risky], periods[risky], np.exp, at_visits)
+    kept = independent(design[risky])
+    untreated = np.zeros_like(design)
+    untreated[:, len(times) :] = matrix(terms, periods.assign(treat=0), periods)[:, 1:]
+    design, at_visits = design[:, kept], (design - stabilize * untreated)[:, kept][periods.visited]
+    fit = regress(design[risky], periods.visited[risky], periods[risky], np.exp, design[periods.visited])
     first = 0 if with_baseline else len(times)
     return attrs.evolve(fit, predict=lambda b: np.exp(at_visits[:, first:] @ b[first:]))
 
@@ -339,7 +353,7 @@ class Result:
     separated: set  # The formulas whose likelihood has no finite maximum.
 
 
-def fit(spec, data, estimator="dr", cluster=None, vcov="jackknife"):
+def fit(spec, data, estimator="dr", cluster=None, vcov="jackknife", stabilize=False):
     tables, draws = variables(spec, data)
     periods, tables = tables[0], [table[table.visited] for table in tables]
     visits, count = tables[0], len(tables)
@@ -355,7 +369,7 @@ def fit(spec, data, estimator="dr", cluster=None, vcov="jackknife"):
         design, at_visits = matrix(spec.treat, draws, draws), matrix(spec.treat, visits, draws)
         learned["treat", 0, 0] = regress(design, draws.treat, draws, logistic, at_visits)
     if estimator != "naive" and spec.visit is not None:
-        learned["visit", 0, 0] = visit_model(spec.visit, periods)
+        learned["visit", 0, 0] = visit_model(spec.visit, periods, stabilize)
     if estimator in ("dr", "outcome"):
         for k, table in enumerate(tables):
             for j, part in enumerate(outcome_parts(spec.outcome, table, periods)):

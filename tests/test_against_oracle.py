@@ -45,10 +45,24 @@ class Shape:
     weighted: bool = False
     dated: bool = False
     seed: int = 0
+    kind: str = "binary"  # With "levels" or a "dose", mzic's column is called `arm`.
+    gaps: bool = False  # Whether a table of periods lacks some rows.
+    rollout: str = ""  # "staggered" starts, which may be "ending" too.
 
     @property
     def outcomes(self):
         return ["tea", "jam", "oil"][: len(self.buying)]
+
+
+def reshaped(shape, table, unit, rng):
+    """A treatment of 0 or 1, made into the shape's own kind."""
+    if shape.rollout:
+        units = table[unit].rank(method="dense").astype(int) - 1
+        start, length = rng.integers([0, 3], [shape.periods * 3 // 2, 8], (units.max() + 1, 2))[units].T
+        return 1 * ((table.time >= start) & ((shape.rollout != "ending") | (table.time < start + length)))
+    if shape.kind == "levels":
+        return table.treat * rng.integers(1, 3, len(table))
+    return table.treat * rng.uniform(0.5, 1.5, len(table)).round(1) if shape.kind == "dose" else table.treat
 
 
 def simulate(shape):
@@ -65,6 +79,8 @@ def simulate(shape):
         calendar["treat"] = 1 * (calendar.luck < expit(0.4 * calendar.season))
     else:
         calendar["treat"] = 1 * (rng.random(len(calendar)) < expit(0.5 * calendar.price))
+
+    calendar["treat"] = reshaped(shape, calendar, "region", rng)
 
     count = shape.subjects
     subjects = pd.DataFrame(
@@ -83,6 +99,7 @@ def simulate(shape):
     if shape.source == "personal":
         rows["price"] = rng.normal(size=len(rows))
         rows["treat"] = 1 * (rng.random(len(rows)) < expit(0.5 * rows.price + 0.3 * rows.age))
+        rows["treat"] = reshaped(shape, rows, "subject", rng)
     visited = shape.always | (rng.random(len(rows)) < expit(0.5 * rows.male - 0.5 * rows.treat))
     for name, chance in zip(shape.outcomes, shape.buying, strict=True):
         amount = rng.lognormal(0.2 * rows.age + 0.2 * rows.price + 0.3 * rows.treat, 0.5)
@@ -101,13 +118,17 @@ def build(shape):
         for name in {"time", "entry", "exit"} & set(table):
             days = table[name] + 100
             table[name] = pd.to_datetime(days, unit="D") if shape.dated else days
-        return table
+        return table if shape.kind == "binary" else table.rename(columns={"treat": "arm"})
 
     if shape.source in ("regional", "personal"):
         regional = shape.source == "regional"
         names = ["subject", "time", "treat", *CALENDAR, *PERSONAL, *outcomes]
         names += ["region"] * regional + ["weight"] * shape.weighted
         table = rows[rows.time.between(1, rows.exit.clip(upper=shape.periods))][names]
+        if shape.gaps:
+            rng = np.random.default_rng(shape.seed)
+            table = table[rng.random(len(table)) < 0.85]
+            table = table.assign(weight=rng.uniform(0.5, 3, len(table))) if shape.weighted else table
         options = {"region": "region" if regional else None, "weights": "weight" if shape.weighted else None}
         if shape.periods == 1:
             panel = mzic.Panel.from_periods(table.drop(columns="time"), subject="subject", outcomes=outcomes, **options)
