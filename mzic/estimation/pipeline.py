@@ -43,7 +43,7 @@ def estimate(question: Question, data: Data, options: Options, steps: "Steps") -
     # Who is at risk when, with what history and treatment; and whether they can answer the question.
     check_memory(data)
     sample = steps.sample(question.spec_for(options.method), data, pool_for(question, data, options))
-    with _advising(sample, options):
+    with _advising(question, sample, options):
         roles = _checked_roles(question, sample, options)
         blip = steps.blip_design(sample, question.scale, _needs(question, sample, options, roles))
         clustering = steps.clustering(sample, _cluster_names(sample, options))
@@ -148,11 +148,11 @@ def _given(task: NuisanceTask, blip: Blip, options: Options) -> NuisanceTask:
 
 
 @contextmanager
-def _advising(sample: Sample, options: Options) -> Iterator[None]:
+def _advising(question: Question, sample: Sample, options: Options) -> Iterator[None]:
     """A refusal of a rollout says what to use instead."""
     try:
         yield
     except EstimationError as error:
-        if options.method.trends or not (advice := rollout_advice(sample)):
+        if options.method.trends or not (advice := rollout_advice(sample, question.learners)):
             raise
         raise EstimationError(f"{error} {advice}") from None

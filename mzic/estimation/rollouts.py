@@ -1,10 +1,11 @@
 """What parallel trends asks of a spec, and when a treatment looks as if it needed that assumption."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from mzic.backends.gam import Gam
+from mzic.backends.protocol import Learner
 from mzic.engine.clusters import Members
 from mzic.engine.treatments import Binary
 from mzic.errors import SpecError, counted, listing
@@ -69,7 +70,7 @@ def check_whole_units(sample: Sample, clustering: Clustering) -> None:
         )
 
 
-def rollout_advice(sample: Sample) -> str:
+def rollout_advice(sample: Sample, learners: Mapping[str, Learner]) -> str:
     """A sentence with the call to use, if each unit starts at most once and they do not all start together."""
 
     def counts(own: Assignments) -> tuple[int, int, int]:
@@ -88,11 +89,20 @@ def rollout_advice(sample: Sample) -> str:
     if estimand.scale:
         plain["effect"] = f"effect(scale='{estimand.scale}') ~ cat"
     refused += ["effect"] * (estimand.lags is not None or estimand.per == "visit")
-    update = ", ".join(f'"{plain[role]}"' for role in dict.fromkeys(refused))
+    # Earlier treatment is 0 wherever a rollout is untreated, so the baseline could not learn such a term.
+    refused += ["outcome"] * any(_from_treatment(sample.bound, each) for each in sample.bound.history("outcome"))
+    changes = [f'"{plain[role]}"' for role in dict.fromkeys(refused)]
+    other = not isinstance(learners.get("outcome", Gam()), Gam)
+    update = ", ".join(changes + ['learners={"outcome": "gam"}'] * other)
     return (
         "The treatment looks like a rollout, in which each unit starts once. If untreated trends would have been "
         f'parallel, use model{f".update({update})" * bool(update)}.fit(panel, estimator="did").'
     )
+
+
+def _from_treatment(bound: BoundSpec, history: History) -> bool:
+    earlier = (leaf for leaf in history.of.leaves if isinstance(leaf, History))
+    return bound.involves_treat(history.of) or any(_from_treatment(bound, each) for each in earlier)
 
 
 def _from_outcomes(bound: BoundSpec, role: str) -> list[str]:
