@@ -15,6 +15,7 @@ from mzic.estimation.options import Options
 from mzic.estimation.preconditions import (
     blame_levels,
     check_clusters,
+    check_dose_left,
     check_memory,
     check_outcomes,
     nuisances_needed,
@@ -93,8 +94,10 @@ class Steps:
         self.bar.stage("effect")
         equation = Equation(scale, blip.terms, blip.parts)
         equation = pooled(equation) if estimator.pooled else equation
-        for nuisance in nuisances.values():
-            equation = nuisance.enter(equation)
+        for role, nuisance in nuisances.items():
+            without, equation = equation, nuisance.enter(equation)
+            if role == "outcome" and sample.treatment.continuous:
+                check_dose_left(without, equation)
         try:
             root = equation.root()
         except EstimationError as error:

@@ -128,6 +128,17 @@ def check_clusters(sample: Sample, clustering: Clustering, terms: Terms, options
         )
 
 
+def check_dose_left(without: Equation, equation: Equation) -> None:
+    """If the outcome model can reproduce the dose, it takes up any effect, and the root would be mere rounding."""
+    start = np.zeros(equation.terms.size)
+    whole, left = (np.abs(np.diag(each.at(start).jacobian)) for each in (without, equation))
+    if (lost := left < 1e-7 * whole).any():
+        raise EstimationError(
+            f"the terms of `outcome ~` determine the dose, so {listing(compress(equation.terms.names, lost))} cannot "
+            "be told from them. Remove from `outcome ~` a variable that the dose is made from."
+        )
+
+
 def blame_levels(sample: Sample, layout: Layout, equation: Equation) -> None:
     """If a level of a modifier is why the equation has no root, say which. The reference has no term to name."""
     titles, categories = sample.treatment.titles[1:], sample.data.categories
