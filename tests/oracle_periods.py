@@ -14,7 +14,11 @@ from scipy import stats
 from tests import oracle
 from tests.oracle import Undefined
 
-DECLARATIONS = {"binary": "", "levels": "treat = levels(arm, reference=0)\n", "dose": "treat = dose(arm, reference=1)\n"}
+DECLARATIONS = {
+    "binary": "",
+    "levels": "treat = levels(arm, reference=0)\n",
+    "dose": "treat = dose(arm, reference=1)\n",
+}
 
 
 @attrs.frozen
@@ -182,7 +186,9 @@ def propensity(question, terms, draws, rows):
 
     found = newton(score, lambda b: -slopes(score, b), exposure.shape[1] * design.shape[1], design)
     scores = crossed(weights * (exposure - mean(design, found)), design)
-    return oracle.Regression(found, scores @ np.linalg.inv(-slopes(score, found)), draws, lambda b: mean(at_rows, b), False)
+    return oracle.Regression(
+        found, scores @ np.linalg.inv(-slopes(score, found)), draws, lambda b: mean(at_rows, b), False
+    )
 
 
 def baseline(question, design, weights, response):

@@ -17,7 +17,7 @@ from mzic.panel import splitting
 from tests import small
 from tests.formula.test_bases import MANY_WORDS
 from tests.same import assert_same
-from tests.test_shards import RICH, shards
+from tests.test_shards import RICH, per_period, shards
 
 distributed = pytest.importorskip("distributed")
 dd = pytest.importorskip("dask.dataframe")
@@ -90,6 +90,12 @@ def test_a_dose_for_each_subject_with_two_way_clusters():
     found, expected = (model.fit(panel, cluster=["subject", "time"]) for panel in (remote, local))
     np.testing.assert_allclose(found.tidy(), expected.tidy(), rtol=0, atol=1e-8)
     assert found.notes == expected.notes
+
+
+@pytest.mark.parametrize("name", ["after-effects", "own starts"])
+def test_effects_per_period_totals_and_placebos(name):
+    found, expected = (per_period(name, panel)[1] for panel in both(*small.tables(), outcomes=["a", "b"]))
+    np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-8)
 
 
 def held(panel):

@@ -11,7 +11,7 @@ from mzic.fit import analysis_of
 from mzic.formula import layout
 from mzic.panel import splitting
 from mzic.shards import ENOUGH, Sharded, thinned
-from tests import small
+from tests import quick, small
 from tests.frozen.fits import FITS
 from tests.same import assert_same
 
@@ -65,6 +65,30 @@ def test_shards_with_nothing_in_the_study_and_clusters_that_span_shards(options,
     pd.testing.assert_frame_equal(split.effects(by="tier"), whole.effects(by="tier"))
     table = mzic.compare({"whole": whole, "split": split})
     np.testing.assert_allclose(table["split"], table["whole"])
+
+
+PER_PERIOD = {
+    "after-effects": (["outcome ~ heat + last(y, default=0)", "effect(lags=2) ~ cat*C(delay) + male"], "dr"),
+    "a dose each": (["treat = dose(heat * age)", "treat ~ age", 'effect(lags=1, scale="difference") ~ delay'], "dr"),
+    "own starts": (["treat = time > 30 + 20*age", "outcome ~ heat"], "did"),
+}
+
+
+def per_period(name, panel):
+    """All the numbers of such a fit."""
+    changes, estimator = PER_PERIOD[name]
+    fit = quick.fit(mzic.Model(small.SPEC).update(*changes), panel, estimator)
+    tables = fit.tidy(), fit.effects(by="tier"), fit.impact("tier"), fit.placebo(2)
+    return shards(fit), np.concatenate([np.ravel(table) for table in tables])
+
+
+@pytest.mark.parametrize("name", PER_PERIOD)
+def test_shards_change_only_rounding_per_period(name, cut):
+    one, whole = per_period(name, small.panel())
+    cut()
+    many, split = per_period(name, small.panel())
+    assert one == 1 < many
+    np.testing.assert_allclose(split, whole, rtol=1e-7, atol=1e-8)
 
 
 def test_the_number_of_workers_changes_no_digit(cut, tmp_path):

@@ -13,7 +13,7 @@ from tests.properties.seeded import examples, given, st
 NAMES = ["a", "b", "c", "treat", "cat", "y", "total", "zeros", "region", "time", "`odd name`", "`y`", "in", "Sum"]
 NUMBERS = ["0", "1", "2", "0.5", "45", "1e308"]
 OPERATORS = ["+", "-", "*", "/", "^", "<", ">=", "==", "!=", "and", "or", "%"]
-HEADS = ["a =", "treat =", "treat ~", "visit ~", "outcome ~", "effect ~"]
+HEADS = ["a =", "treat =", "treat ~", "visit ~", "outcome ~", "effect ~", "effect(", "effect(lags=1) ~"]
 WORDS = [
     *NAMES,
     *NUMBERS,
@@ -21,6 +21,7 @@ WORDS = [
     *HEADS,
     *(f"{name}(" for name in FUNCTIONS),
     *"()),:~=#`\"'\n\t\\\0é²",
+    *("lags=", "per=", "scale=", '"period"', '"difference"', "delay", ") ~"),
     "k=",
     "by=",
     *("[", "]", "not in", "np.log(", "np.pi", "contr.sum", "df=", "knots=", "reference=", '"2020-03-15"'),
