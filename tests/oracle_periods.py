@@ -355,7 +355,7 @@ class Result:
         return np.sqrt(weights @ self.vcov @ weights) if self.has_errors else np.nan
 
     def effects(self, among=True, **at):
-        """The mean blip of the treated subject-periods, and its error: by exposure, delay (then their sum) and category."""
+        """The mean blip of the treated, and its error: by exposure, delay (then their sum) and category."""
         table, found = self.table, []
         question = table.question
         designs = table.designs_at(**at) if at else table.designs

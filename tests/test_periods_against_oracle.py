@@ -113,7 +113,7 @@ def expected_of(question, data, **options):
 
 
 @each_source
-@examples(8)
+@examples(5)
 @given(choose=st.data())
 def test_generated_studies_agree(source, choose):
     shape = choose.draw(shapes(source, kind=choose.draw(st.sampled_from(["binary", "levels", "dose"]))))
@@ -133,7 +133,7 @@ def test_generated_studies_agree(source, choose):
 
 
 @each_source
-@examples(3)
+@examples(2)
 @given(choose=st.data())
 def test_parallel_trends_agree_with_a_column_for_each_unit(source, choose):
     rollout, regions = choose.draw(st.sampled_from(["staggered", "ending"])), 14

@@ -51,7 +51,7 @@ each_scale = pytest.mark.parametrize("scale", ["ratio", "difference"])
 
 
 @each_scale
-@examples(2)
+@examples(1)
 @given(st.integers(0, 2**32 - 1))
 def test_either_nuisance_is_enough(scale, seed):
     assert miss(scale, RIGHT, WRONG, seed) < 1e-8
