@@ -72,8 +72,7 @@ class Analysis:
         if isinstance(self.source, Digest):
             return self.source.diagnostics
         warns = any(each.warnings for each in self.findings.values()) and not self.source.options.method.trends
-        learners = {role: each.task.learner for role, each in self.source.nuisances.items()}
-        return gathered(self.findings, rollout_advice(self.source.sample, learners) if warns else "")
+        return gathered(self.findings, rollout_advice(self.source.sample, self.source.learners) if warns else "")
 
     @cached_property
     def findings(self) -> Findings:

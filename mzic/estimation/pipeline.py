@@ -63,7 +63,7 @@ def estimate(question: Question, data: Data, options: Options, steps: "Steps") -
         solution = steps.solution(sample, blip, question.scale, options.method, nuisances)
 
         # Its covariance, from each cluster's influence on it.
-        state = FitState(sample, options, blip, clustering, solution)
+        state = FitState(sample, options, blip, clustering, solution, question.learners)
         return estimates_of(question, state, state.covariance(solution.influence)), state
 
 

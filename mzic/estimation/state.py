@@ -7,6 +7,7 @@ import numpy as np
 from attrs import field, frozen
 
 from mzic.arrays import Floats
+from mzic.backends.protocol import Learner
 from mzic.engine.clusters import Clusters
 from mzic.engine.equation import EquationAt
 from mzic.engine.estimators import Estimator
@@ -82,6 +83,8 @@ class FitState:
     blip: Blip
     clustering: Clustering
     solution: Solution
+    learners: Mapping[str, Learner]
+    """The model's, used or not."""
     left_out: tuple[str, ...] = ()
     """Warnings on the categories that could not be fitted."""
 

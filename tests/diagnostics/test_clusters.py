@@ -8,11 +8,10 @@ import pytest
 
 import mzic
 from benchmarks import after_effects
-from benchmarks import targets as benchmark
 from benchmarks.studies import Town
 from mzic.diagnostics import lasting_shocks
 from mzic.fit import analysis_of
-from tests import small
+from tests import quick, small
 from tests.diagnostics.said import said
 
 
@@ -128,5 +127,5 @@ def test_lasting_shocks_and_a_sticky_treatment_show_in_their_own_residuals(effec
     variance = np.exp(shocks**2) * (1 + noise + ("period" not in effect) / 8) - 1 - ("period" not in effect) / 8
     expected = 1 + 2 * 0.526**lags @ np.expm1(shocks**2 * 0.9**lags) / variance
     panels = (after_effects.World(confounded=False, shocks=shocks).panel(seed) for seed in range(5))
-    found = [lasting_shocks.inflation(analysis_of(benchmark.quiet_fit(each)(model)).source) for each in panels]
+    found = [lasting_shocks.inflation(analysis_of(quick.fit(model, each)).source) for each in panels]
     assert np.mean(found) == pytest.approx(expected, rel=0.15)
