@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from attrs import asdict, evolve
 
-from mzic.errors import MzicError, SpecError, optional
+from mzic.errors import MzicError, SpecError, choice, optional
 from mzic.model import Model
 from mzic.parallel import run_all
 from mzic.simulate.world import World
@@ -14,7 +14,7 @@ from mzic.validation.check import checked_options
 from mzic.validation.check_report import report_of
 from mzic.validation.invention import Recipe
 from mzic.validation.simulator import Simulator
-from mzic.validation.trials import Experiment
+from mzic.validation.trials import UNFORESEEN, Experiment
 from mzic.validation.verdict import FALSE_ALARMS, Verdict
 
 if TYPE_CHECKING:
@@ -26,19 +26,26 @@ _RECIPES = (Recipe(categories=2), Recipe(subjects=480, categories=1, visit_rate=
 _SMALLEST = {"categories": 1, "subjects": 120, "periods": 30}
 
 
-def specs() -> "SearchStrategy[Model]":
-    """A Hypothesis strategy for models: every type of treatment and scale, with smooths and history functions."""
+def specs(*, per: str = "visit", offsets: bool = False) -> "SearchStrategy[Model]":
+    """A Hypothesis strategy for models: every type of treatment and scale, with smooths and history functions.
+
+    Args:
+        per: "visit", or "period" for effects per period, with and without lags.
+        offsets: Whether `visit ~` and `outcome ~` may have an `offset()`.
+    """
+    choice("per", per, ("visit", "period"))
     optional("hypothesis", "testing")
     from mzic.validation import strategies
 
-    return strategies.specs()
+    return strategies.specs(per == "period", offsets)
 
 
-def worlds(model: "Model | SearchStrategy[Model] | None" = None) -> "SearchStrategy[World]":
+def worlds(model: "Model | SearchStrategy[Model] | None" = None, *, rollout: bool = False) -> "SearchStrategy[World]":
     """A Hypothesis strategy for studies in which a model is true, each with `.panel`, `.truth` and `.model`.
 
     Args:
         model: A model, or a strategy for models. By default `specs()`.
+        rollout: Whether treatment starts once and stays on, under parallel trends. Fit those with `estimator="did"`.
     """
     optional("hypothesis", "testing")
     from hypothesis.strategies import SearchStrategy, just
@@ -47,7 +54,9 @@ def worlds(model: "Model | SearchStrategy[Model] | None" = None) -> "SearchStrat
 
     if not isinstance(model, Model | SearchStrategy | None):
         raise SpecError(f"worlds() takes a mzic.Model or a strategy for them, not {type(model).__name__}.")
-    return strategies.worlds(specs() if model is None else just(model) if isinstance(model, Model) else model)
+    if rollout and model is None:
+        raise SpecError('worlds(rollout=True) needs a model: estimator="did" refuses most of what specs() gives.')
+    return strategies.worlds(specs() if model is None else just(model) if isinstance(model, Model) else model, rollout)
 
 
 def assert_doubly_robust(
@@ -73,6 +82,11 @@ def assert_doubly_robust(
 
     def judge(recipe: Recipe) -> Verdict:
         experiment = Experiment(Simulator.invented(model, truth, recipe, options.cluster_names), model, options, view)
+        if not experiment.simulator.outcome_holds:
+            raise SpecError(
+                f"assert_doubly_robust() cannot be combined with these lags. {UNFORESEEN} For the rows that can be "
+                "judged, assert mzic.check(model).passed."
+            )
         trials = run_all(experiment.run, range(replicates), workers=workers, title="check", progress=False)
         return Verdict.of(experiment, trials, FALSE_ALARMS / len(_RECIPES))
 

@@ -59,6 +59,20 @@ def test_specs_reach_every_part_of_the_language_and_shrink(wanted):
     assert model.scale == "ratio" and len(str(model)) < 160
 
 
+@pytest.mark.parametrize(("wanted", "options"), [("lags=", {"per": "period"}), ("offset(", {"offsets": True})])
+def test_specs_give_lags_and_offsets_only_when_asked(wanted, options):
+    from tests.properties.seeded import examples, hypothesis
+
+    hypothesis.find(testing.specs(**options), lambda model: wanted in str(model), settings=examples(50))
+    with pytest.raises(hypothesis.errors.NoSuchExample):
+        hypothesis.find(testing.specs(), lambda model: wanted in str(model), settings=examples(20))
+
+
+def test_double_robustness_is_not_asserted_where_half_of_it_cannot_be_judged():
+    with pytest.raises(mzic.SpecError, match="cannot be combined with these lags"):
+        testing.assert_doubly_robust(MODEL.update("effect(lags=1) ~ delay"))
+
+
 def test_the_plainest_world_is_small_and_says_what_it_is():
     from tests.properties.seeded import examples, given
 

@@ -31,7 +31,8 @@ def check(
 ) -> Report:
     """Fit the model to simulated studies in which its spec is true, with each set of nuisances right or wrong.
 
-    It cannot test for unmeasured confounding.
+    It cannot test for unmeasured confounding. With `estimator="did"`, which is not doubly robust, the studies have
+    parallel trends, and a second row shows what becomes of the estimate when they diverge.
 
     Args:
         panel: Keep this study's regions, calendar, subjects and fitted nuisances. Otherwise all are invented.
@@ -40,13 +41,13 @@ def check(
         view: "margins" or "per_period", to check that view of each fit.
         workers: How many processes; -1 is every core, or the whole cluster. The results do not depend on it.
         progress: Whether to show a bar. By default, on a terminal or in a notebook after two seconds.
-        fit_options: `estimator`, `cluster`, `vcov` and `folds`, as for `Model.fit`.
+        fit_options: `estimator`, `cluster`, `vcov`, `folds` and `stabilize`, as for `Model.fit`.
     """
     options = checked_options(model, truth, seed, replicates, view, fit_options)
     if panel is None:
-        simulator = Simulator.invented(model, truth, Recipe(seed), options.cluster_names)
+        simulator = Simulator.invented(model, truth, Recipe(seed), options.cluster_names, options.method.trends)
     elif isinstance(panel, Panel):
-        simulator = Simulator.like(panel, model, truth, seed, options.cluster_names)
+        simulator = Simulator.like(panel, model, truth, seed, options.cluster_names, options.method.trends)
     else:
         raise SpecError(f"check() takes a mzic.Panel or None as its panel, not {type(panel).__name__}.")
     experiment = Experiment(simulator, model, options, view)

@@ -8,8 +8,10 @@ from attrs import frozen
 
 from mzic.engine.scales import SCALES
 from mzic.errors import counted, listing
+from mzic.model import question_of
 from mzic.page import Page, Section
-from mzic.validation.trials import BOTH_WRONG, RIGHT, SCENARIOS
+from mzic.validation.rollout import DIVERGENCE
+from mzic.validation.trials import BOTH_WRONG, DIVERGING, RIGHT, UNFORESEEN
 from mzic.validation.verdict import Verdict
 
 _RARE = 1e-3
@@ -49,9 +51,10 @@ class Report:
 def report_of(verdict: Verdict, *, own_study: bool, richer: bool) -> Report:
     shortfalls, table = verdict.shortfalls(), _table(verdict)
     reasons, data = tuple(each.text for each in shortfalls), verdict.experiment.simulator.data
-    marks = dict.fromkeys(SCENARIOS, "not promised")
+    marks = dict.fromkeys(verdict.experiment.scenarios, "not promised")
+    marks |= dict.fromkeys(_unjudged(verdict), "not judged")
     marks |= {each: "holds for bias" if verdict.rests_on_slow_learner(each) else "holds" for each in verdict.promised()}
-    marks |= {each.where: "FAILS" for each in shortfalls if each.where in SCENARIOS}
+    marks |= {each.where: "FAILS" for each in shortfalls if each.where in marks}
     shown = {
         "worst term": _text(table["term"], ""),
         "bias": _text(table["bias"], "+z.3f"),
@@ -78,12 +81,13 @@ def report_of(verdict: Verdict, *, own_study: bool, richer: bool) -> Report:
     ]
     view = verdict.experiment.view
     title = "Check of the model" + (f", for {view}()" if view else "")
+    title += ", under parallel trends" * verdict.experiment.options.method.trends
     return Report(reasons, table, verdict.terms, Page.of(title, facts, sections))
 
 
 def _table(verdict: Verdict) -> pd.DataFrame:
     found = []
-    for scenario in SCENARIOS:
+    for scenario in verdict.experiment.scenarios:
         rows, row = verdict.rows(scenario), {"failed": len(verdict.failures(scenario))}
         if len(rows):
             in_sd = rows["bias"] / rows["std_dev"]
@@ -92,7 +96,7 @@ def _table(verdict: Verdict) -> pd.DataFrame:
             row["coverage"] = rows["coverage"].mean()
         found.append(row)
     columns = ["term", "bias", "bias_in_sd", "coverage", "failed"]
-    return pd.DataFrame(found, pd.Index(list(SCENARIOS), name="scenario"), columns)
+    return pd.DataFrame(found, pd.Index(list(verdict.experiment.scenarios), name="scenario"), columns)
 
 
 def _own_study(verdict: Verdict) -> pd.DataFrame:
@@ -108,15 +112,51 @@ def _text(values: pd.Series, form: str) -> pd.Series:
     return values.map(lambda value: "" if pd.isna(value) else format(value, form))
 
 
-def _notes(verdict: Verdict) -> list[str]:
-    experiment, count = verdict.experiment, len(verdict.trials)
+def _unjudged(verdict: Verdict) -> list[str]:
+    """The row that double robustness promises, if these worlds cannot make the outcome model right."""
+    return ["weights wrong"] * (
+        verdict.experiment.options.method.orthogonal and not verdict.experiment.simulator.outcome_holds
+    )
+
+
+def _assumptions(verdict: Verdict) -> list[str]:
+    experiment = verdict.experiment
+    chance = (
+        f"Monte Carlo error alone moves each bias by about {len(verdict.trials) ** -0.5:.2f} sd, and the worst of many "
+        "by two or three times that."
+    )
+    if experiment.options.method.trends:
+        gain = (
+            f"{DIVERGENCE} on the log scale"
+            if experiment.simulator.true_model.multiplies
+            else f"{DIVERGENCE:.0%} of the mean"
+        )
+        return [
+            'estimator="did" is not doubly robust: it rests on parallel trends alone. These worlds have them by '
+            "construction, so this cannot tell whether your data do. On real data, see fit.placebo().",
+            f'In "{DIVERGING}", the units that are ever treated would have gained {gain} on the others over the '
+            f"calendar, even without treatment. {chance}",
+        ]
     weights = " and ".join(f"`{role} ~ 1`" for role in experiment.wrong("weights wrong"))
-    notes = [
+    return [
         "This cannot test for unmeasured confounding: in these worlds every confounder is a column of the data. "
         "On real data, see fit.sensitivity().",
-        f"A wrong outcome model is `outcome ~ 1`; wrong weights are {weights}. Monte Carlo error alone moves each "
-        f"bias by about {count**-0.5:.2f} sd, and the worst of many by two or three times that.",
+        f"A wrong outcome model is `outcome ~ 1`; wrong weights are {weights}. {chance}",
     ]
+
+
+def _notes(verdict: Verdict) -> list[str]:
+    experiment, notes = verdict.experiment, _assumptions(verdict)
+    if _unjudged(verdict):
+        notes.append(
+            f'"weights wrong" is not judged. With lags, {UNFORESEEN} Nor is it likely in real data, so count on '
+            "`treat ~` alone to remove the confounding."
+        )
+    if (lags := experiment.simulator.true_model.lags or 0) > (question_of(experiment.model).spec.lags or 0):
+        notes.append(
+            f"The true effect lasts to delay {lags}, which the model does not reach. Its sums over the delays, or its "
+            "averages if it has no lags, are compared with the sum over all the true ones."
+        )
     if len(verdict.rows(BOTH_WRONG)) and not any(verdict.bias(BOTH_WRONG)):
         notes.append(
             "Even with both wrong no bias shows, so these worlds have little confounding and test little. "
@@ -139,7 +179,7 @@ def _notes(verdict: Verdict) -> list[str]:
             f"In {capped:.1%} of subject-periods the formulas gave a probability above 1 or a runaway mean, which "
             "was cut off. There the spec is not true, and some bias may come of it."
         )
-    if failures := [message for scenario in SCENARIOS for message in verdict.failures(scenario)]:
+    if failures := [message for scenario in experiment.scenarios for message in verdict.failures(scenario)]:
         commonest = Counter(failures).most_common(1)[0][0]
         notes.append(f"Left out of bias and coverage: {counted(len(failures), 'failed fit')}. Most often: {commonest}")
     return notes

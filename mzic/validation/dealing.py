@@ -7,7 +7,7 @@ import numpy as np
 from attrs import frozen
 from scipy.special import ndtri, softmax
 
-from mzic.arrays import Floats, Ints
+from mzic.arrays import Bools, Floats, Ints
 from mzic.backends.known import Known
 from mzic.engine.clusters import Clusters
 from mzic.errors import SpecError
@@ -34,6 +34,13 @@ class Assignment:
     """Regions (or subjects) with the same `who` share their luck in the periods with the same `when`."""
     known: tuple[Variable, ...]
     """The propensities, if the model says that they are known."""
+    starts: Ints | None = None
+    """Of a rollout, each region's or subject's first treated period."""
+
+    @classmethod
+    def kept(cls, sample: Sample) -> "Assignment":
+        """Every study has this sample's own binary treatment."""
+        return cls(sample.bound, sample.treatment.arms, {}, *_sharing(sample, None), (sample.bound.treat,))
 
     @classmethod
     def of(cls, sample: Sample, clusters: Clusters | None, known: Known | None) -> "Assignment":
@@ -60,6 +67,8 @@ class Assignment:
 
     def expected(self, true_model: TrueModel, rows: Rows) -> Floats:
         """Rows by exposures: the probability of each arm but the reference, or the mean dose."""
+        if self.starts is not None:
+            return 1.0 * (rows.period >= self.starts[rows.region if self.bound.regional else rows.subject])[:, None]
         if self.known:
             return np.hstack([rows.read(each) for each in self.known])
         linear = true_model.treat.at(rows)[0]
@@ -85,11 +94,11 @@ class Assignment:
         arm = ((first[:, None] > np.cumsum(expected, axis=1)).sum(axis=1) + 1) % len(self.arms)
         return np.asarray(np.argmax((offered == self.arms[arm, None]) + random.random(offered.shape), axis=1))
 
-    def exposure(self, true_model: TrueModel, rows: Rows) -> Floats:
-        """Rows by exposures."""
-        treatment = rows.read(self.bound.treat)
+    def exposure(self, rows: Rows, given: Bools) -> Floats:
+        """Rows by exposures, measured from the reference. Rows that are not `given` have that."""
+        treatment = np.where(given[:, None], rows.read(self.bound.treat), self.arms[0])
         if self.bound.kind.continuous:
-            return np.nan_to_num(treatment - true_model.dose_centre)
+            return np.nan_to_num(treatment - self.arms[0])
         return np.asarray(treatment == self.arms[1:], dtype=float)
 
 

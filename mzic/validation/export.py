@@ -7,17 +7,18 @@ import pandas as pd
 from attrs import frozen
 
 from mzic.arrays import Ints
-from mzic.engine.scales import Scale
-from mzic.estimation.blip_design import per_visit
+from mzic.engine.scales import SCALES
+from mzic.estimation.blip_design import per_period, per_visit
 from mzic.formula.layout import restoring
 from mzic.model import Model
 from mzic.panel.data import Data, Table
 from mzic.panel.panel import Panel
+from mzic.sample.periods import Needs
 from mzic.sample.sample import Sample
 from mzic.simulate.world import World
 from mzic.validation.invention import Recipe, panel_of
-from mzic.validation.simulator import Simulator
-from mzic.validation.true_model import blip_spanned
+from mzic.validation.simulator import Simulator, fitted_spec
+from mzic.validation.true_effect import true_parts
 
 
 @frozen(eq=False, repr=False)
@@ -34,15 +35,15 @@ class InventedWorld(World):
         return f"<World from {self._recipe} for {self.model!r}>"
 
 
-def invented_world(model: Model, recipe: Recipe) -> World:
-    simulator = Simulator.invented(model, None, recipe, ())
-    drawn = simulator.draw(0)
-    sample = Sample.of(simulator.assignment.bound.spec, drawn.data)
-    layout, blip = (found := per_visit(sample, Scale())).layout, found.parts.only.blip
-    buying, amount = np.split(drawn.at("effect", sample.visits.rows.only).swapaxes(0, 1), 2, axis=2)
-    restore = restoring([(layout, blip.places.reshape(-1, layout.width))], blip.size)
-    psi = restore @ blip_spanned(blip, buying + amount)
-    truth = pd.Series(psi, pd.Index(blip.names, name="term"), name="truth")
+def invented_world(model: Model, recipe: Recipe, trends: bool = False) -> World:
+    simulator = Simulator.invented(model, None, recipe, (), trends)
+    drawn, scale = simulator.draw(0), SCALES[model.scale]
+    sample = Sample.of(fitted_spec(model, simulator.assignment.bound.spec, trends), drawn.data)
+    needs = Needs(propensity=not trends, outcome=True, table=False, single=False, trends=trends)
+    blip = per_period(sample, scale, needs) if simulator.true_model.per_period else per_visit(sample, scale)
+    restore = restoring([(blip.layout, blip.terms.places.reshape(-1, blip.layout.width))], blip.terms.size)
+    psi = restore @ np.add(*true_parts(simulator.true_model, sample, blip))
+    truth = pd.Series(psi, pd.Index(blip.terms.names, name="term"), name="truth")
     return InventedWorld(_tables(drawn.data), truth, model, recipe)
 
 

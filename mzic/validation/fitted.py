@@ -1,6 +1,7 @@
 """The true model for a user's study: the nuisances and the effect that were fitted to it."""
 
 import numpy as np
+from attrs import evolve
 from scipy.special import expit, logit
 
 from mzic.arrays import Floats, Ints
@@ -9,45 +10,73 @@ from mzic.backends.protocol import Fitted, Task
 from mzic.backends.regression import Regression
 from mzic.backends.two_part import TwoParts
 from mzic.estimation.state import FitState
-from mzic.validation.true_model import CERTAIN, Predictor, TrueModel, effect_predictor
+from mzic.formula.layout import Block, Layout
+from mzic.nuisances.period_outcome import OverRuns
+from mzic.sample.inputs import Inputs
+from mzic.validation.dealing import Assignment
+from mzic.validation.rollout import Trends, unit_of_subjects
+from mzic.validation.sampling import predictors
+from mzic.validation.true_effect import at_delays
+from mzic.validation.true_model import CERTAIN, Predictor, TrueModel, effect_predictor, spanned
 
 
-def fitted(state: FitState) -> TrueModel:
-    """From a doubly robust fit by the default learners, without folds. The whole effect is put on the amounts."""
-    sample, root, shard = state.sample, state.root.parts.only, state.sample.shards.only
-    (treat, (task,)), multiplies = state.nuisances["treat"].fits[0], root.moments.scale.logarithmic
-    coefficients, offset = _linear(treat, task, task.kind)
-    visit, baseline = _visit(state)
-    outcome = _outcome(state)
-    effect = effect_predictor(state.blip.layout, root.moments.blip, 0 * root.psi, root.psi, shard.visits)
-
-    odds, level = np.moveaxis(outcome.at(shard.visits), 2, 0)
-    noise, shock = np.empty((2, len(level)))
-    for k, seen in enumerate(shard.outcomes != 0):
-        blipped, chance = root.blipped(k), expit(odds[k])
-        if multiplies:
-            errors = (blipped / np.exp(level[k]))[seen]
-            errors = errors / errors.mean() - 1
-            variance = np.mean(errors**2)
-        else:
-            errors, seen = blipped - level[k], np.ones_like(seen)
-            # The zeros bring some of the variance by themselves.
-            variance = np.mean((errors**2 - level[k] ** 2 * (1 - chance) / chance) / chance)
-        shared = _shared_variance(errors, shard.visits.cell[seen]) * sample.bound.regional
-        shock[k], noise[k] = np.sqrt(shared), np.sqrt(max(variance - shared, np.mean(errors**2) / 100, 1e-12))
-    return TrueModel(
-        treat=Predictor.of([task.features.layout], [coefficients], offset[None], task.features.rows),
-        dose_noise=float(np.std(task.response - treat.predict(task)[:, 0])),
+def fitted(state: FitState, assignment: Assignment) -> TrueModel:
+    """From a fit by the default learners, without folds. The whole effect is put on the amounts."""
+    sample, psi, shard, spec = state.sample, state.root.psi, state.sample.shards.only, state.sample.bound.spec
+    (treat, dose_noise), (visit, baseline) = _treat(state), _visit(state)
+    outcome, trends = _per_period(state) if spec.estimand.per_period else (_outcome(state), None)
+    rows = at_delays(shard.visits, 0, spec.lags)
+    exact = TrueModel(
+        treat=treat,
+        dose_noise=dose_noise,
         dose_centre=sample.treatment.mean,
         visit=visit,
         baseline=baseline,
         outcome=outcome,
-        effect=effect,
-        multiplies=multiplies,
-        noise=noise,
-        shock=shock,
+        effect=effect_predictor(state.blip.layout, state.blip.terms, 0 * psi, psi, rows),
+        multiplies=state.root.equation.scale.logarithmic,
+        noise=np.zeros(len(shard.outcomes)),
+        shock=np.zeros(len(shard.outcomes)),
         ceiling=3 * np.abs(shard.outcomes).max(axis=1),
+        per_period=spec.estimand.per_period,
+        lags=spec.lags,
+        trends=trends,
     )
+    return _with_noise(exact, state, assignment)
+
+
+def _with_noise(exact: TrueModel, state: FitState, assignment: Assignment) -> TrueModel:
+    shard = state.sample.shards.only
+    odds, level, _, blips = predictors(exact, assignment, shard.visits).swapaxes(1, 2)
+    share = np.exp(exact.baseline[shard.visits.period]) if exact.per_period else 1
+    noise, shock = np.empty((2, len(level)))
+    for k, outcome in enumerate(shard.outcomes):
+        chance, seen = expit(odds[k]), outcome != 0
+        if exact.multiplies:
+            if exact.trends is not None:
+                # A unit or period with only zeros when untreated has a mean of 0, whatever it showed when treated.
+                seen &= level[k] > np.log(1e-6 * outcome.mean())
+            errors = outcome[seen] / np.exp(level[k] + blips[k])[seen]
+            errors = errors / errors.mean() - 1
+            variance = np.mean(errors**2)
+        else:
+            mean = (level[k] + blips[k] * exact.per_period) / share
+            errors, seen = outcome - (level[k] + blips[k]) / share, np.ones_like(seen)
+            # The zeros bring some of the variance by themselves.
+            variance = np.mean((errors**2 - mean**2 * (1 - chance) / chance) / chance)
+        shared = _shared_variance(errors, shard.visits.cell[seen]) * state.sample.bound.regional
+        shock[k], noise[k] = np.sqrt(shared), np.sqrt(max(variance - shared, np.mean(errors**2) / 100, 1e-12))
+    return evolve(exact, noise=noise, shock=shock)
+
+
+def _treat(state: FitState) -> tuple[Predictor, float]:
+    """The predictor, and the spread about it. Parallel trends have none: their worlds keep the treatment."""
+    if "treat" not in state.nuisances:
+        return Predictor([Layout((Block(()),))], [np.zeros((1, 1))], np.zeros((1, 1)), np.zeros((1, 1))), 0.0
+    fit, (task,) = state.nuisances["treat"].fits[0]
+    coefficients, offset = _linear(fit, task, task.kind)
+    predictor = Predictor.of([task.features.layout], [coefficients], offset[None], task.features.rows)
+    return predictor, float(np.std(task.response - fit.predict(task)[:, 0]))
 
 
 def _linear(fit: Fitted[Task], task: Task, kind: str) -> tuple[Floats, Floats]:
@@ -60,7 +89,7 @@ def _linear(fit: Fitted[Task], task: Task, kind: str) -> tuple[Floats, Floats]:
 def _visit(state: FitState) -> tuple[Predictor | None, Floats]:
     visits, baseline = state.sample.visits.rows.only, np.full(state.sample.timeline.periods, -np.inf)
     if "visit" not in state.nuisances:
-        return None, baseline
+        return None, np.full(len(baseline), np.log(len(visits) / state.sample.at_risk.sum()))
     cox, (task,) = state.nuisances["visit"].fits[0]
     assert isinstance(cox, CoxFit)
     predictor = Predictor.of([cox.calendar.layout], [cox.coefficients[:, None]], np.zeros((1, 1)), visits)
@@ -83,6 +112,37 @@ def _outcome(state: FitState) -> Predictor:
         coefficients.append(np.hstack([chance_slopes, slopes]))
         offsets.append(np.r_[odds, level])
     return Predictor.of(layouts, coefficients, np.array(offsets), state.sample.visits.rows.only)
+
+
+def _per_period(state: FitState) -> tuple[Predictor, Trends | None]:
+    """h at delay 0, with a constant chance of buying at a visit."""
+    h, sample, multiplies = state.nuisances["outcome"], state.sample, state.root.equation.scale.logarithmic
+    assert isinstance(h, OverRuns)
+    shard, width, paths = sample.shards.only, h.layout.width, None
+    chance, means = np.mean(shard.outcomes != 0, axis=1), h.predictions.only
+    linear = np.log(np.maximum(means, 1e-300)) if multiplies else means
+    matrices = [Inputs(h.layout, shard.visits, k).matrix() for k in range(len(chance))]
+    if state.options.method.trends:
+        # A column for each period comes first.
+        coefficients = np.array([h.regressions[0, k].coefficients for k in range(len(chance))])
+        paths, slopes = np.split(coefficients, [-width], axis=1)
+    else:
+        slopes = np.array(list(map(spanned, matrices, linear)))
+    offsets = np.column_stack(
+        [np.clip(logit(chance), -CERTAIN, CERTAIN), -np.log(chance) if multiplies else 0 * chance]
+    )
+    outcome = Predictor.of(h.layouts, [np.column_stack([0 * own, own]) for own in slopes], offsets, shard.visits)
+    if paths is None:
+        return outcome, None
+    # A unit's level is what the rest leaves of h at any of its visits.
+    units, rest = (
+        unit_of_subjects(sample),
+        np.array(list(map(np.dot, matrices, slopes))) + paths[:, shard.visits.period],
+    )
+    level = np.full((units.max() + 1, len(chance)), -np.inf if multiplies else 0.0)
+    level[units[shard.visits.subject]] = (linear - rest).T
+    size = 1.0 if multiplies else np.abs(shard.outcomes).sum(axis=1) / sample.at_risk.sum()
+    return outcome, Trends.of(sample, level, paths.T, size)
 
 
 def _shared_variance(errors: Floats, cell: Ints) -> float:

@@ -61,19 +61,22 @@ class Outline:
     visit_rate: float
     cluster: str | None
     """A column that groups periods or, where each subject has their own treatment, subjects."""
+    trends: bool
+    """Whether it is a rollout. There, `cluster` groups whole regions or subjects."""
 
     @classmethod
-    def of(cls, specs: Sequence[Spec], recipe: Recipe, cluster: str | None, extra_periods: int = 0) -> "Outline":
+    def of(cls, specs: Sequence[Spec], recipe: Recipe, cluster: str | None, trends: bool, extra: int = 0) -> "Outline":
         uses, visits = Uses.of(specs), "visit" in specs[0].formulas
         regional = not uses.personal and (visits or "region" in uses.names or cluster in ("time", "region"))
+        regional &= not (specs[0].estimand.per_period and cluster == "subject")
         subjects, periods = recipe.subjects, recipe.periods
         if not (regional or visits or uses.looks_back or "time" in uses.names):
             subjects, periods = 5 * subjects, 1
-        elif not (regional or cluster == "time"):
+        elif trends or not (regional or cluster == "time"):
             periods = periods // (2 if visits else 5)
         elif not visits:
             subjects //= 3
-        regions = max(recipe.subjects // (15 if cluster == "region" else 30), 4)
+        regions = max(recipe.subjects // (15 if trends or cluster == "region" else 30), 4)
         if cluster in KEYS or any(cluster in spec.definitions for spec in specs):
             cluster = None
         if cluster is not None:
@@ -83,7 +86,7 @@ class Outline:
         spare = (name for j in count(1) if (name := f"y{j}") not in taken)
         categories = (*named, *islice(spare, max(recipe.categories - len(named), 0)))
         rate = recipe.visit_rate if visits else 1
-        return cls(uses, regional, subjects, regions, periods + extra_periods, categories, rate, cluster)
+        return cls(uses, regional, subjects, regions, periods + extra, categories, rate, cluster, trends)
 
     @property
     def columns(self) -> dict[str, Use]:
@@ -91,7 +94,7 @@ class Outline:
 
     def changes(self, use: Use) -> bool:
         """Whether the column changes over time. Otherwise it belongs to the subject."""
-        return use.assigns or use.lagged or (use.confounds and self.regional)
+        return use.assigns or use.lagged or (use.confounds and self.regional) or (use.explains and self.trends)
 
     def labels(self, name: str, least: int) -> list[str]:
         use = self.uses.names.get(name, Use())
@@ -108,15 +111,15 @@ class Outline:
         return [*given, *islice(spare, max(least - len(given), 1))]
 
 
-def invent(specs: Sequence[Spec], recipe: Recipe, clusters: Sequence[str]) -> dict[str, pd.DataFrame]:
+def invent(specs: Sequence[Spec], recipe: Recipe, clusters: Sequence[str], trends: bool) -> dict[str, pd.DataFrame]:
     """Tables for `panel_of`. The first spec decides whether there are periods without a visit."""
     cluster = min(clusters, key=lambda name: (name in KEYS, name == "subject"), default=None)
-    outline = Outline.of(specs, recipe, cluster)
+    outline = Outline.of(specs, recipe, cluster, trends)
     data = data_of(panel_of(_tables(outline, {}, Amounts(), recipe.seed)))
     bounds = [bind(spec, data) for spec in specs]
     lags = [each for bound in bounds for each in bound.history() if isinstance(each, Lagged)]
     longest = max((each.shifts.stop - 1 for each in lags if each.default is None), default=0)
-    outline = Outline.of(specs, recipe, cluster, longest)
+    outline = Outline.of(specs, recipe, cluster, trends, longest)
     sizes = {name: len(outline.labels(name, 3)) for name, use in outline.columns.items() if use.labelled}
     if outline.cluster is not None:
         sizes[outline.cluster] = 3
@@ -143,7 +146,9 @@ def _tables(outline: Outline, ranges: Mapping[str, Range], amounts: Amounts, see
     for name, use in outline.columns.items():
         table = changing if outline.changes(use) else subjects
         quantiles = _wandering(random, len(owners), periods) if table is changing else random.random(len(table))
-        if name == outline.cluster:
+        if name == outline.cluster and outline.trends:
+            table[name] = np.arange(len(table)) * len(owners) // len(table) // 2
+        elif name == outline.cluster:
             table[name] = (table["time" if outline.regional else "subject"] + 1) // 2
         elif use.labelled:
             labels = outline.labels(name, 3)

@@ -31,7 +31,7 @@ class DrawnStudy:
     keys: Ints
     """Sorted: `subject * periods + period`."""
     true: Mapping[str, Floats]
-    """By role, visits first: the propensities, the log rate less its baseline, h, and `TrueModel.effect`."""
+    """By role, visits first: the propensities, the log rate less its baseline, and h."""
     capped: float
     """The share of probabilities and means that had to be cut off, against the spec."""
     runaway: bool
@@ -67,6 +67,9 @@ def draw_study(data: Data, assignment: Assignment, true_model: TrueModel, random
 
     found, counts, timeline = [], np.zeros(3), Timeline(data)
     shocks = true_model.shock * random.standard_normal((len(data.listed), len(true_model.shock)))
+    by_region, memory = shocks.reshape(-1, periods, shocks.shape[1]), true_model.memory
+    for period in range(1, periods) if memory else ():
+        by_region[:, period] = memory * by_region[:, period - 1] + np.sqrt(1 - memory**2) * by_region[:, period]
     # Without history no period waits for the one before.
     at_once = 1 if assignment.bound.history() else max(CHUNK // len(data.subjects), 1)
     for span in chunks(periods, at_once):
@@ -80,12 +83,14 @@ def draw_study(data: Data, assignment: Assignment, true_model: TrueModel, random
         else:
             expected, rows = assign(rows), _at_risk(data, span, timeline)
         rate = np.zeros(len(rows)) if true_model.visit is None else true_model.visit.at(rows)[0, :, 0]
-        chance = rate if true_model.visit is None else rate + true_model.baseline[rows.period]
+        chance = rate + true_model.baseline[rows.period]
         came = -random.exponential(size=len(rows)) <= chance
         visits, timeline = rows[came], rows.timeline
-        exposure = assignment.exposure(true_model, visits)
-        outcomes, mean, effect, cut = _outcomes(true_model, visits, exposure, shocks[visits.cell], random)
-        found.append((visits.subject * periods + visits.period, expected[came], rate[came], mean, effect))
+        share = np.exp(np.minimum(chance[came, None], 0) * true_model.per_period)
+        outcomes, mean, cut = _outcomes(
+            true_model, predictors(true_model, assignment, visits), share, shocks[visits.cell], random
+        )
+        found.append((visits.subject * periods + visits.period, expected[came], rate[came], mean))
         counts += len(rows), (chance > 0).sum() + cut[0], cut[1]
         places = np.searchsorted(data.visitor, visits.subject, side="right")
         data = evolve(
@@ -96,7 +101,7 @@ def draw_study(data: Data, assignment: Assignment, true_model: TrueModel, random
         )
     keys, *true = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(keys)
-    by_role = {role: each[order] for role, each in zip(("treat", "visit", "outcome", "effect"), true, strict=True)}
+    by_role = {role: each[order] for role, each in zip(("treat", "visit", "outcome"), true, strict=True)}
     return DrawnStudy(data, keys[order], by_role, float(counts[1:].sum() / counts[0]), bool(counts[2]))
 
 
@@ -130,28 +135,51 @@ def _reads_visits(variable: Variable) -> bool:
     return any(isinstance(leaf, Regional) or _reads_visits(leaf.of) for leaf in earlier)
 
 
+def predictors(true_model: TrueModel, assignment: Assignment, visits: Rows) -> Floats:
+    """The two outputs of `outcome`, then all the blips on buying and on the amount: each visits by categories."""
+    bound, reach, entry = assignment.bound, true_model.lags or 0, visits.timeline.data.entry[visits.subject]
+
+    def earlier(periods: int, delay: int) -> Rows:
+        period = np.maximum(visits.period - periods, entry)
+        return Rows(visits.timeline, visits.subject, period, given=bound.at_delay(delay))
+
+    def blip(effect: Floats, exposure: Floats) -> Floats:
+        return np.array([np.einsum("kib,ib->ik", each, exposure) for each in np.split(effect, 2, axis=2)])
+
+    now, past, blips = earlier(0, 0), earlier(reach, 0), np.zeros((2, len(visits), len(true_model.noise)))
+    for delay in range(reach + 1):
+        then, given = earlier(delay, delay), visits.period - delay >= entry
+        # As in the fit, treatment counts as the reference before entry, and where a modifier has no value.
+        for variable in bound.variables("effect") if reach else ():
+            given &= np.isfinite(then.read(variable)).all(axis=1)
+        blips += blip(true_model.effect.at(then), assignment.exposure(then, given))
+    if bound.kind.continuous:
+        centre = np.full((len(visits), 1), true_model.dose_centre - assignment.arms[0])
+        blips -= blip(true_model.effect.at(now, past), centre)
+    odds, level = true_model.outcome.at(now, past).T
+    return np.array([odds, level + (0 if true_model.trends is None else true_model.trends.at(visits)), *blips])
+
+
 def _outcomes(
-    true_model: TrueModel, visits: Rows, exposure: Floats, shock: Floats, random: np.random.Generator
-) -> tuple[Floats, Floats, Floats, list[int]]:
-    """The outcomes, their untreated means and the effects, visits first; and the numbers of visits
-    at which a chance, and at which a mean, was cut off."""
-    odds, level = true_model.outcome.at(visits).T
-    effect = true_model.effect.at(visits).swapaxes(0, 1)
-    blocks, untreated = exposure.shape[1], expit(odds)
-    on_buying, on_amount = (np.einsum("ikb,ib->ik", each, exposure) for each in np.split(effect, [blocks], axis=2))
+    true_model: TrueModel, linear: Floats, share: Floats, shock: Floats, random: np.random.Generator
+) -> tuple[Floats, Floats, list[int]]:
+    """The outcomes and their untreated means, visits first; and the numbers of visits at which a chance, and at which
+    a mean, was cut off. `share` is the chance of the visit if the means are per period, and otherwise 1."""
+    odds, level, on_buying, on_amount = linear
+    untreated = expit(odds)
     chance = untreated * np.exp(on_buying)
     if true_model.multiplies:
         level = np.exp(np.minimum(level, 100))
-        baseline, mean = untreated * level, level * np.exp(np.minimum(on_amount, 100))
+        baseline, mean = untreated * level, level * np.exp(np.minimum(on_amount, 100)) / share
         own = random.gamma(true_model.noise**-2, true_model.noise**2, mean.shape)
         noise = own * np.exp(shock - true_model.shock**2 / 2)
         amounts = np.minimum(mean, true_model.ceiling) * noise
     else:
-        baseline, mean = level, level + on_amount
+        baseline, mean = level, (level + on_amount) / share
         amounts = (np.clip(mean, -true_model.ceiling, true_model.ceiling) + shock) / chance
         amounts += true_model.noise * random.standard_normal(mean.shape)
     cut = [int(each.any(axis=1).sum()) for each in (chance > 1, np.abs(mean) > true_model.ceiling)]
-    return amounts * (random.random(mean.shape) < chance), baseline, effect, cut
+    return amounts * (random.random(mean.shape) < chance), baseline, cut
 
 
 @frozen(eq=False)

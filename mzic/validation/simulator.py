@@ -6,9 +6,11 @@ from attrs import evolve, frozen
 from mzic.analysis import Analysis
 from mzic.backends.known import Known
 from mzic.backends.registry import resolve
+from mzic.engine.estimators import ESTIMATORS
 from mzic.engine.scales import SCALES
 from mzic.errors import SpecError
 from mzic.estimation.options import Options
+from mzic.estimation.rollouts import check_question
 from mzic.estimation.sharing import SharedSteps
 from mzic.formula.spec import Spec, parse
 from mzic.formula.syntax import TREATMENTS, Call, Node
@@ -18,7 +20,7 @@ from mzic.panel.panel import Panel, data_of
 from mzic.parallel import one_thread
 from mzic.sample.sample import Sample
 from mzic.validation.dealing import Assignment
-from mzic.validation.designed import designed
+from mzic.validation.designed import designed, starts
 from mzic.validation.fitted import fitted
 from mzic.validation.invention import Recipe, invent, panel_of
 from mzic.validation.sampling import DrawnStudy, draw_study, measured_everywhere
@@ -39,34 +41,47 @@ class Simulator:
     seed: int
     halvings: int = 0
     """How often the fitted feedback of outcomes on later outcomes was halved, so that it does not run away."""
+    outcome_holds: bool = True
+    """Whether the true `outcome ~` is right at every delay."""
 
     @classmethod
-    def invented(cls, model: Model, truth: Model | None, recipe: Recipe, clusters: tuple[str, ...]) -> "Simulator":
-        spec, known = _true_spec(model, truth)
+    def invented(
+        cls, model: Model, truth: Model | None, recipe: Recipe, clusters: tuple[str, ...], trends: bool = False
+    ) -> "Simulator":
+        spec, known = _true_spec(model, truth, trends)
+        own = fitted_spec(model, question_of(model).spec | _known_columns(model), trends)
         with one_thread():
-            data = data_of(panel_of(invent([spec, question_of(model).spec | _known_columns(model)], recipe, clusters)))
-            noise, multiplies = Sample.of(spec, data), SCALES[model.scale].logarithmic
-            assignment, true_model = Assignment.of(noise, None, known), designed(noise, noise, recipe, multiplies)
-            for pilot in range(_PILOTS):
-                drawn = draw_study(data, assignment, true_model, np.random.default_rng([recipe.seed, 3, pilot]))
-                true_model = designed(noise, Sample.of(spec, drawn.data), recipe, multiplies)
-        return cls(data, assignment, true_model, recipe.seed)
+            data = data_of(panel_of(invent([spec, own], recipe, clusters, trends)))
+            pilot = noise = Sample.of(spec, data)
+            if trends:
+                check_question(question_of(model), noise, Options("did"))
+            assignment, multiplies = Assignment.of(noise, None, known), SCALES[model.scale].logarithmic
+            true_model = designed(noise, noise, recipe, multiplies, trends)
+            assignment = evolve(assignment, starts=starts(noise, recipe.seed) if trends else None)
+            for number in range(_PILOTS):
+                drawn = draw_study(data, assignment, true_model, np.random.default_rng([recipe.seed, 3, number]))
+                true_model = designed(noise, pilot := Sample.of(spec, drawn.data), recipe, multiplies, trends)
+        return cls(data, assignment, true_model, recipe.seed, outcome_holds=_outcome_holds(true_model, pilot))
 
     @classmethod
-    def like(cls, panel: Panel, model: Model, truth: Model | None, seed: int, clusters: tuple[str, ...]) -> "Simulator":
-        spec, known = _true_spec(model, truth)
+    def like(
+        cls, panel: Panel, model: Model, truth: Model | None, seed: int, clusters: tuple[str, ...], trends: bool = False
+    ) -> "Simulator":
+        spec, known = _true_spec(model, truth, trends)
         if data_of(panel).remote is not None:
             raise SpecError(
                 "check() cannot be combined with a panel on a Dask cluster. Give it a sample of the subjects."
             )
         plain = Model(str(parse("visit ~ 1") | spec), scale=model.scale)
-        options = Options(cluster=clusters or None, vcov="sandwich")
+        options = Options("did" if trends else "dr", clusters or None, "sandwich")
         state = Analysis.of(question_of(plain), data_of(panel), options, SharedSteps(in_one_shard=True)).state(
             "check()"
         )
         with one_thread():
             data = measured_everywhere(state.sample.bound)
-            simulator = cls(data, Assignment.of(state.sample, state.clusters, known), fitted(state), seed)
+            assignment = Assignment.kept(state.sample) if trends else Assignment.of(state.sample, state.clusters, known)
+            true_model = fitted(state, assignment)
+            simulator = cls(data, assignment, true_model, seed, outcome_holds=_outcome_holds(true_model, state.sample))
             while simulator.halvings < _MOST_HALVINGS and simulator.runs_away():
                 outcome = simulator.true_model.outcome.damped(state.sample.visits.rows.only)
                 true_model = evolve(simulator.true_model, outcome=outcome)
@@ -77,13 +92,34 @@ class Simulator:
         randoms = (np.random.default_rng([self.seed, 3, pilot]) for pilot in range(_PILOTS))
         return any(draw_study(self.data, self.assignment, self.true_model, random).runaway for random in randoms)
 
-    def draw(self, number: int) -> DrawnStudy:
+    def draw(self, number: int, *, diverging: bool = False) -> DrawnStudy:
+        true_model = self.true_model
+        if true_model.trends is not None:
+            true_model = evolve(true_model, trends=evolve(true_model.trends, diverge=diverging))
         with one_thread():
             random = np.random.default_rng([self.seed, 4, number])
-            return draw_study(self.data, self.assignment, self.true_model, random)
+            return draw_study(self.data, self.assignment, true_model, random)
 
 
-def _true_spec(model: Model, truth: Model | None) -> tuple[Spec, Known | None]:
+def _outcome_holds(true_model: TrueModel, sample: Sample) -> bool:
+    """With lags, `outcome ~` must foretell the later periods. It is sure to only if its terms never change.
+
+    For a dose, h is the mean at the mean dose, so the effect's modifiers are among those terms.
+    """
+    if not true_model.lags:
+        return True
+    visits, bound = sample.visits.rows.only, sample.bound
+    steps = np.diff(true_model.outcome.at(visits), axis=1)[:, np.diff(visits.subject) == 0]
+    modified = not all(map(bound.reads_delay, bound.variables("effect")[1:]))
+    return bool(np.allclose(steps, 0)) and not (bound.kind.continuous and modified)
+
+
+def fitted_spec(model: Model, spec: Spec, trends: bool) -> Spec:
+    """Without the formulas that have no place in the fit."""
+    return evolve(question_of(model), spec=spec, learners={}).spec_for(ESTIMATORS["did" if trends else "dr"])
+
+
+def _true_spec(model: Model, truth: Model | None, trends: bool) -> tuple[Spec, Known | None]:
     """The model's statements, with those of `truth` in their place; and the propensity, if it is a known one."""
     if truth is not None and truth.scale != model.scale:
         raise SpecError(f'truth has scale="{truth.scale}" and the model has "{model.scale}". Give both the same.')
@@ -93,7 +129,17 @@ def _true_spec(model: Model, truth: Model | None) -> tuple[Spec, Known | None]:
         raise SpecError("truth and the model declare different doses or levels. Give both the same `treat =`.")
     follows = "treat" not in richer.formulas and (treat.formula() != "1" or "treat" not in own.formulas)
     known = treat if isinstance(treat, Known) and follows else None
-    return parse("treat ~ 1", "outcome ~ 1", "effect ~ 1") | own | richer, known
+    own, spec = (fitted_spec(model, parse("effect ~ 1") | each, trends) for each in (own, own | richer))
+    if spec.estimand.per_period != own.estimand.per_period:
+        raise SpecError(
+            "of truth and the model, one has an effect per visit and the other one per period, which cannot be "
+            "compared. Give both the same effect(per=) or lags."
+        )
+    if (spec.lags or 0) < (own.lags or 0):
+        raise SpecError(f"truth has fewer lags than the model's {own.lags}. Give it at least as many.")
+    # Per period, the treatment still changes who comes.
+    visit = ["visit ~ treat"] * spec.estimand.per_period
+    return parse("treat ~ 1", "outcome ~ 1", *visit) | spec, None if trends else known
 
 
 def _declared(spec: Spec) -> Node | None:

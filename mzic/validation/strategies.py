@@ -52,10 +52,17 @@ _OUTCOME_ONLY = (
     "cr(floor_area, df=3)",
     "cc(hour, df=3)",
 )
+_OFFSETS = ("offset(log(exposure))", "offset(share)")
+_PER_PERIOD = {
+    'per="period"': [],
+    "lags=1": ["delay"],
+    "lags=2": ["cat:C(delay)"],
+    "lags=5": ["s(delay, k=4)"],
+}
 
 
 @st.composite
-def specs(draw: st.DrawFn) -> Model:
+def specs(draw: st.DrawFn, per_period: bool, offsets: bool) -> Model:
     def some(terms: tuple[str, ...] | list[str], most: int) -> list[str]:
         return draw(st.lists(st.sampled_from(terms), max_size=most, unique=True)) if terms else []
 
@@ -63,7 +70,7 @@ def specs(draw: st.DrawFn) -> Model:
     # Drawn from one list on either scale, so that the scale can shrink without changing the history.
     history = [name for name in some(list(_HISTORY), 2) if scale == "ratio" or "log1p" not in _HISTORY[name]]
     calendar, own = ["x", *some(_CALENDAR, 2)], ["u", *some(_SUBJECT, 1), *history]
-    every_period = not draw(st.sampled_from((True, True, True, False)))
+    every_period = not per_period and not draw(st.sampled_from((True, True, True, False)))
     if every_period:
         # Whoever visits in every period has the same gap and count as everyone else.
         own = [term for term in own if term not in ("recent", "away")]
@@ -73,13 +80,18 @@ def specs(draw: st.DrawFn) -> Model:
         "outcome": calendar + own + some(_OUTCOME_ONLY, 1),
         "effect": [draw(st.sampled_from(("cat", "1", "cat*x"))), *some(own, 1)],
     }
-    if every_period:
+    for role in ("visit", "outcome") if offsets else ():
+        formulas[role] += some(_OFFSETS, 1)
+    if every_period or per_period:
         del formulas["visit"]
+    if per_period:
+        options = draw(st.sampled_from(list(_PER_PERIOD)))
+        formulas[f"effect({options})"] = formulas.pop("effect") + _PER_PERIOD[options]
     definitions = (f"{name} = {_HISTORY[name]}" for name in own if name in history)
     return Model(treatment, *definitions, *(f"{r} ~ {' + '.join(t)}" for r, t in formulas.items()), scale=scale)
 
 
-def worlds(models: st.SearchStrategy[Model]) -> st.SearchStrategy[World]:
+def worlds(models: st.SearchStrategy[Model], rollout: bool) -> st.SearchStrategy[World]:
     recipes = st.builds(
         Recipe,
         seed=st.integers(0, 2**32 - 1),
@@ -88,4 +100,4 @@ def worlds(models: st.SearchStrategy[Model]) -> st.SearchStrategy[World]:
         categories=st.integers(1, 4),
         visit_rate=st.sampled_from((0.25, 0.5, 0.15)),
     )
-    return st.builds(invented_world, models, recipes)
+    return st.builds(invented_world, models, recipes, st.just(rollout))

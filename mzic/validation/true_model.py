@@ -6,11 +6,12 @@ import numpy as np
 from attrs import evolve, frozen
 
 from mzic.arrays import Floats
-from mzic.engine.blip import BlipDesign
+from mzic.engine.blip import BlipDesign, Terms
 from mzic.formula.layout import Block, Layout
 from mzic.formula.variables import Level, Variable
 from mzic.sample.history import History, Regional
 from mzic.sample.timeline import Rows
+from mzic.validation.rollout import Trends
 
 CERTAIN = 40.0
 """The log odds of a category that is never zero."""
@@ -32,13 +33,13 @@ class Predictor:
         predictor = cls(layouts, coefficients, offset, offset)
         return evolve(predictor, typical=predictor.at(rows).mean(axis=1))
 
-    def at(self, rows: Rows) -> Floats:
-        """Categories by rows by outputs."""
+    def at(self, rows: Rows, past: Rows | None = None) -> Floats:
+        """Categories by rows by outputs. Variables with a history function are read at `past`, if that is given."""
         result = np.empty((len(self.layouts), len(rows), self.offset.shape[1]))
         with np.errstate(all="ignore"):
             for k, layout in enumerate(self.layouts):
                 if not k or layout.per_category:
-                    matrix = _matrix(layout, rows, k)
+                    matrix = _matrix(layout, rows, rows if past is None else past, k)
                 result[k] = matrix @ self.coefficients[k] + self.offset[k]
         return np.where(np.isfinite(result), result, self.typical[:, None])
 
@@ -59,12 +60,16 @@ def remembers(variable: Variable) -> bool:
 
 
 def _feeds_back(block: Block) -> bool:
-    """A smooth is flat beyond its knots, so it cannot run away."""
-    return any(remembers(factor.variables[0]) and not factor.knots for factor in block.factors)
+    """A smooth is flat beyond its knots, so it cannot run away. An offset's coefficient must stay 1."""
+    return any(remembers(each.variables[0]) and not (each.knots or each.offset) for each in block.factors)
 
 
-def _matrix(layout: Layout, rows: Rows, category: int) -> Floats:
-    return layout.matrix(lambda variable, _: rows.read(variable)[:, category * variable.per_category], len(rows))
+def _matrix(layout: Layout, rows: Rows, past: Rows, category: int) -> Floats:
+    def read(variable: Variable, _: str) -> Floats:
+        where = past if any(isinstance(leaf, History) for leaf in variable.leaves) else rows
+        return where.read(variable)[:, category * variable.per_category]
+
+    return layout.matrix(read, len(rows))
 
 
 @frozen(eq=False)
@@ -77,7 +82,7 @@ class TrueModel:
     dose_centre: float
     """The dose at which `outcome` holds."""
     visit: Predictor | None
-    """With `baseline`, by period, the log probability of a visit. None if every period is a visit."""
+    """With `baseline`, by period, the log probability of a visit. None if it depends on nothing else."""
     baseline: Floats
     outcome: Predictor
     """Untreated: the log odds of a positive value; then the log mean if positive or, for differences, the mean."""
@@ -91,6 +96,14 @@ class TrueModel:
     period. On the ratio scale they are relative to the mean."""
     ceiling: Floats
     """By category, a bound on the mean, which stops feedback from running away."""
+    per_period: bool = False
+    """Whether `outcome` and `effect` give the mean per subject-period. A visit's is that over the chance of a visit."""
+    lags: int | None = None
+    """With lags, the history functions in `outcome` are read so many periods earlier. Later history could pass the
+    treatment on, and `effect` would then not be the whole effect."""
+    trends: Trends | None = None
+    memory: float = 0.0
+    """The correlation of a region's shock from one period to the next."""
 
 
 def spanned(matrix: Floats, target: Floats) -> Floats:
@@ -112,7 +125,7 @@ def _least_squares(gram: Floats, moments: Floats) -> Floats:
     return np.asarray((scaled.T / size).T)
 
 
-def effect_predictor(layout: Layout, effect: BlipDesign, buying: Floats, amount: Floats, visits: Rows) -> Predictor:
+def effect_predictor(layout: Layout, effect: Terms, buying: Floats, amount: Floats, visits: Rows) -> Predictor:
     """From two vectors that are laid out as psi is."""
     exposures, categories, _ = effect.places.shape
     coefficients = [np.vstack([buying[each], amount[each]]).T for each in effect.places.swapaxes(0, 1)]

@@ -26,6 +26,8 @@ class Use:
     """The treatment is defined from it."""
     confounds: bool = False
     """`treat ~` reads it."""
+    explains: bool = False
+    """`outcome ~` reads it."""
     lagged: bool = False
     remembered: bool = False
     """It stands inside a function of earlier visits."""
@@ -85,7 +87,7 @@ class Uses:
     ) -> None:
         """`inside` has True within `lag`, `rolling` or `streak`, and False within another history function."""
         node, within = resolved(spec, node, within)
-        if (node, within, inside) in seen or is_word(node, "cat"):
+        if (node, within, inside) in seen or is_word(node, "cat", *["delay"] * (spec.lags is not None)):
             return
         seen.add((node, within, inside))
         if (is_word(node, *OUTCOME_WORDS) and False not in inside) or (
@@ -96,6 +98,7 @@ class Uses:
             use = self._use(node)
             use.assigns |= place == "treat ="
             use.confounds |= place == "treat"
+            use.explains |= place == "outcome"
             use.lagged |= True in inside
             use.remembered |= False in inside
             use.current |= not inside

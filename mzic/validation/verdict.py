@@ -15,7 +15,7 @@ from mzic.backends.protocol import Learner
 from mzic.backends.registry import resolve
 from mzic.errors import counted
 from mzic.results.tables import quantile
-from mzic.validation.trials import BOTH_WRONG, RIGHT, SCENARIOS, Experiment, ScoredFit, Trial
+from mzic.validation.trials import BOTH_WRONG, RIGHT, Experiment, ScoredFit, Trial
 
 FALSE_ALARMS = 0.01
 """The most that a model within every tolerance may fail, all tests together."""
@@ -63,11 +63,13 @@ class Verdict:
     @classmethod
     def of(cls, experiment: Experiment, trials: Sequence[Trial], false_alarms: float = FALSE_ALARMS) -> "Verdict":
         rows = [
-            (number, scenario, term, truth, estimate - truth, error, fit.reach * error)
-            for scenario in SCENARIOS
+            (number, scenario, term, truth, estimate - truth, error, reach * error)
+            for scenario in experiment.scenarios
             for number, trial in enumerate(trials)
             if isinstance(fit := trial.fits[scenario], ScoredFit)
-            for term, truth, estimate, error in zip(fit.terms, fit.truth, fit.estimate, fit.std_error, strict=True)
+            for term, truth, estimate, error, reach in zip(
+                fit.terms, fit.truth, fit.estimate, fit.std_error, fit.reach, strict=True
+            )
             # The effect on buying a category that is always bought is 0 by construction.
             if error != 0
         ]
@@ -97,15 +99,16 @@ class Verdict:
 
     def promised(self) -> list[str]:
         """The scenarios in which the estimator is meant to be right."""
-        needs = set(self.experiment.options.method.needs)
-        if needs >= set(SCENARIOS[BOTH_WRONG]):
-            return [scenario for scenario in SCENARIOS if scenario != BOTH_WRONG]
-        return [name for name, wrong in SCENARIOS.items() if name == RIGHT or (needs and needs.isdisjoint(wrong))]
+        method = self.experiment.options.method
+        needs, wrong = set(method.needs), {each: self.experiment.mistaken(each) for each in self.experiment.scenarios}
+        if method.orthogonal:
+            return [name for name, roles in wrong.items() if not roles >= {"treat", "outcome"}]
+        return [RIGHT] if method.trends or not needs else [name for name in wrong if needs.isdisjoint(wrong[name])]
 
     def sole_learners(self, scenario: str) -> list[Learner]:
         """Those on which the estimate rests, if it has only one set of nuisances that is right."""
         learners, needs = resolve(self.experiment.model.learners), self.experiment.options.method.needs
-        right = [learners[role] for role in needs if role not in SCENARIOS[scenario]]
+        right = [learners[role] for role in needs if role not in self.experiment.mistaken(scenario)]
         return right if len(right) < len(learners) else []
 
     def rests_on_slow_learner(self, scenario: str) -> bool:
@@ -134,13 +137,14 @@ class Verdict:
         reach = -special.stdtrit(rows["fits"] - 1, self._alpha / 2 / max(len(rows), 1))
         excess = (rows["bias"].abs() - allowed) / rows["std_dev"] - reach / np.sqrt(rows["fits"])
         if count := int((excess > 0).sum()):
-            row = rows.loc[excess.idxmax()]
+            row, meaning = rows.loc[excess.idxmax()], _MEANING.get(scenario, "")
+            meaning = meaning.replace(" and `visit ~`", "") if self.experiment.per_period else meaning
             yield Shortfall(
                 "bias",
                 scenario,
                 f"{scenario}: {count} of {counted(len(rows), 'estimate')} biased; most clearly {row.name}, by "
                 f"{row['bias']:+.3g} ({abs(row['bias']) / row['std_dev']:.1f} standard deviations) where the truth "
-                f"is {row['truth']:.3g}. {_MEANING.get(scenario, '')}",
+                f"is {row['truth']:.3g}. {meaning}",
             )
 
     def _of_coverage(self, scenario: str) -> Iterator[Shortfall]:

@@ -5,6 +5,9 @@ import pytest
 
 import mzic
 from mzic import testing
+from mzic.analysis import Analysis
+from mzic.estimation.options import Options
+from mzic.model import question_of
 from tests.properties.seeded import examples, given, st
 
 pytestmark = pytest.mark.simulation
@@ -27,6 +30,20 @@ def test_any_spec_recovers_its_effect_with_either_set_wrong(world):
     visit = ["visit ~ 1"] * ("visit ~" in str(world.model))
     for wrong in ([], ["outcome ~ 1"], ["treat ~ 1", *visit]):
         assert misses(world.model.update(*wrong).fit(world.panel), world.truth).empty, wrong
+
+
+@examples(3)
+@given(testing.worlds(testing.specs(per="period", offsets=True)))
+def test_any_spec_per_period_recovers_its_effect_from_the_propensity_alone(world):
+    fit = Analysis.of(question_of(world.model.update("outcome ~ 1")), world.panel._data, Options())
+    assert misses(fit.estimates, world.truth).empty
+
+
+@examples(1)
+@given(testing.worlds(mzic.Model("outcome ~ heat", "effect ~ cat + streak(treat)"), rollout=True))
+def test_parallel_trends_recover_the_effect_of_a_rollout(world):
+    assert (world.tables["calendar"].groupby("region")["treat"].diff().dropna() >= 0).all()
+    assert misses(world.model.fit(world.panel, estimator="did"), world.truth).empty
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import pickle
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -230,11 +231,14 @@ def shortfalls(seed, bias=0.0, error=1.0, failed=0):
     random, names = np.random.default_rng(seed), tuple(map(str, range(20)))
 
     def fit():
-        return ScoredFit(names, np.zeros(20), random.normal(np.eye(20)[0] * bias), np.full(20, error), 1.96)
+        return ScoredFit(
+            names, np.zeros(20), random.normal(np.eye(20)[0] * bias), np.full(20, error), np.full(20, 1.96)
+        )
 
     trials = [Trial({each: fit() for each in SCENARIOS}, {}, 1, 0) for _ in range(100)]
     trials[:failed] = [evolve(each, fits=dict.fromkeys(SCENARIOS, "no root")) for each in trials[:failed]]
-    return {each.kind for each in Verdict.of(Experiment(None, MODEL, Options(), None), trials).shortfalls()}
+    experiment = Experiment(SimpleNamespace(outcome_holds=True), MODEL, Options(), None)
+    return {each.kind for each in Verdict.of(experiment, trials).shortfalls()}
 
 
 def test_the_verdict_allows_for_chance_and_still_has_power():
