@@ -80,10 +80,11 @@ def monte_carlo(
             `models` is given, a `model`: `mzic.simulate.paper`, for one.
         models: By name. What they have in common is fitted once in each study.
         statistic: The table to score, by default `fit.tidy()`. Its first column is the estimate, it has
-            `std_error`, `conf_low` and `conf_high`, and each of its rows is named in `truth`.
+            `std_error`, `conf_low` and `conf_high`, and each of its rows is named in `truth`. Of `fit.impact()`,
+            the ratio is scored, or on that scale the difference; it has no `std_error`.
         seed: Sets every world's seed, and is the fits'. More replicates extend a run; `workers` changes no digit.
         workers: Processes to use. -1 is every core, or the whole Dask cluster.
-        fit_options: `cluster` and `folds`, as for `Model.fit`.
+        fit_options: `cluster`, `folds` and `stabilize`, as for `Model.fit`.
     """
     whole("replicates", replicates, 2)
     if not callable(world):
@@ -140,7 +141,7 @@ class _Replicate:
             try:
                 question, data = question_of(model or _part(study, "model")), data_of(_part(study, "panel"))
                 fit = Fit(Analysis.of(question, data, options, shared))
-                results.append(_scored(self.statistic(fit), truth))
+                results.append(_scored(self.statistic(fit), truth, question.scale.logarithmic))
             except MzicError as error:
                 # A slip in a spec shows in the first study, and should not wait for the last.
                 if isinstance(error, SpecError) and seed == self.first_seed:
@@ -159,7 +160,10 @@ def _label(term: object) -> str:
     return ":".join(map(str, term)) if isinstance(term, tuple) else str(term)
 
 
-def _scored(table: pd.DataFrame, truth: Mapping[str, float]) -> Scored:
+def _scored(table: pd.DataFrame, truth: Mapping[str, float], ratios: bool) -> Scored:
+    of_impact = ["ratio", "ratio_low", "ratio_high"] if ratios else ["difference", "conf_low", "conf_high"]
+    if isinstance(table, pd.DataFrame) and {"observed", *of_impact} <= set(table.columns):
+        table = table[of_impact].set_axis(["estimate", "conf_low", "conf_high"], axis=1).assign(std_error=np.nan)
     if not isinstance(table, pd.DataFrame) or not set(_READ) <= set(table.columns):
         raise SpecError(f"statistic must return a table like fit.tidy(): the estimate first, and {listing(_READ)}.")
     terms, columns = tuple(map(_label, table.index.tolist())), table.columns.tolist()
@@ -176,7 +180,7 @@ def _stacked(fits: list[Any]) -> pd.DataFrame:
     rows["term"] = [term for each in terms for term in each]
     rows[["truth", "estimate", *_READ]] = np.vstack(values)
     inside = rows["truth"].between(rows["conf_low"], rows["conf_high"])
-    return rows.assign(covered=inside.astype(float).where(rows["std_error"].notna()))
+    return rows.assign(covered=inside.astype(float).where(rows["conf_low"].notna()))
 
 
 def _summarised(rows: pd.DataFrame, cells: list[tuple[str, str, str]], replicates: int) -> pd.DataFrame:

@@ -9,6 +9,8 @@ from pandas.testing import assert_frame_equal
 import mzic
 from mzic.nuisances.base import NuisanceTask
 from mzic.simulate.paper_world import WRONG
+from mzic.validation.export import invented_world
+from mzic.validation.invention import Recipe
 
 world = partial(mzic.simulate.paper, "P1", 100, 40)
 RIGHT = world().model.update("outcome ~ lkdn + E_short")
@@ -92,6 +94,46 @@ def test_cells_share_their_nuisance_fits(monkeypatch):
     monkeypatch.setattr(NuisanceTask, "blame", lambda task: roles.append(task.role) or blame(task))
     run(world, MODELS, **CELLS)
     assert pd.Series(roles).value_counts().to_dict() == {"treat": 2 * 2, "visit": 2, "outcome": 2 * 4}
+
+
+ROLLOUT = mzic.Model("treat ~ time", "visit ~ treat + age", "outcome ~ age", "effect ~ 1")
+PER_PERIOD = ROLLOUT.update('effect(per="period") ~ 1')
+
+
+def scored_once(models, truth, **options):
+    """Every replicate is the same rollout. Its panel, and the rows of one replicate."""
+    panel = invented_world(ROLLOUT, Recipe(subjects=120, periods=20, categories=1), True).panel
+    rows = run(lambda seed: SimpleNamespace(panel=panel, truth=truth), models, **options).estimates
+    return panel, rows[rows["seed"] == rows["seed"].min()]
+
+
+@pytest.mark.parametrize("options", [{"estimators": ["dr", "did"]}, {"stabilize": True}])
+def test_questions_that_share_formulas_are_not_confused(options):
+    other = ROLLOUT.update("treat ~ 1") if "stabilize" in options else PER_PERIOD
+    models = {"first": ROLLOUT, "other": other}
+    panel, rows = scored_once(models, {"Intercept": 0.3}, **options)
+    assert len(rows) == 2 * len(options.get("estimators", ["dr"]))
+    for row in rows.itertuples():
+        alone = models[row.model].fit(panel, estimator=row.estimator, stabilize="stabilize" in options)
+        assert (row.estimate, row.std_error) == (alone.coef.iloc[0], alone.se.iloc[0])
+
+
+def test_effects_by_delay_are_scored():
+    model, truth = ROLLOUT.update("effect(lags=1) ~ delay"), {(0, "y1"): 1, (1, "y1"): 2, ("sum", "y1"): 3}
+    rows = scored_once(model, truth, statistic=lambda fit: fit.effects())[1]
+    assert rows.set_index("term")["truth"].to_dict() == {"0:y1": 1, "1:y1": 2, "sum:y1": 3}
+
+
+@pytest.mark.parametrize(
+    ("scale", "columns"),
+    [("ratio", ["ratio", "ratio_low", "ratio_high"]), ("difference", ["difference", "conf_low", "conf_high"])],
+)
+def test_an_impact_is_scored_on_the_scale_of_the_model(scale, columns):
+    model, truth = mzic.Model(str(PER_PERIOD), scale=scale), {"y1": 1e9, "(all)": 1e9}
+    panel, rows = scored_once(model, truth, estimators="did", statistic=lambda fit: fit.impact())
+    alone = model.fit(panel, estimator="did").impact()
+    np.testing.assert_array_equal(rows[["estimate", "conf_low", "conf_high"]], alone[columns])
+    assert (rows["covered"] == 0).all() and rows["std_error"].isna().all()
 
 
 def test_fit_options_reach_the_fit():
