@@ -68,7 +68,8 @@ class Assignment:
     def expected(self, true_model: TrueModel, rows: Rows) -> Floats:
         """Rows by exposures: the probability of each arm but the reference, or the mean dose."""
         if self.starts is not None:
-            return 1.0 * (rows.period >= self.starts[rows.region if self.bound.regional else rows.subject])[:, None]
+            start = self.starts[rows.region if self.bound.regional else rows.subject]
+            return (rows.period >= start)[:, None].astype(float)
         if self.known:
             return np.hstack([rows.read(each) for each in self.known])
         linear = true_model.treat.at(rows)[0]
@@ -98,7 +99,7 @@ class Assignment:
         """Rows by exposures, measured from the reference. Rows that are not `given` have that."""
         treatment = np.where(given[:, None], rows.read(self.bound.treat), self.arms[0])
         if self.bound.kind.continuous:
-            return np.nan_to_num(treatment - self.arms[0])
+            return np.asarray(np.nan_to_num(treatment - self.arms[0]))
         return np.asarray(treatment == self.arms[1:], dtype=float)
 
 

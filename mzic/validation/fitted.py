@@ -11,13 +11,16 @@ from mzic.backends.regression import Regression
 from mzic.backends.two_part import TwoParts
 from mzic.estimation.state import FitState
 from mzic.formula.layout import Block, Layout
+from mzic.formula.spec import parse
 from mzic.nuisances.period_outcome import OverRuns
 from mzic.sample.inputs import Inputs
+from mzic.sample.risk import visit_layout
+from mzic.sample.sample import Sample
 from mzic.validation.dealing import Assignment
 from mzic.validation.rollout import Trends, unit_of_subjects
 from mzic.validation.sampling import predictors
 from mzic.validation.true_effect import at_delays
-from mzic.validation.true_model import CERTAIN, Predictor, TrueModel, effect_predictor, spanned
+from mzic.validation.true_model import CERTAIN, Predictor, TrueModel, effect_predictor, least_squares, spanned
 
 
 def fitted(state: FitState, assignment: Assignment) -> TrueModel:
@@ -48,7 +51,7 @@ def fitted(state: FitState, assignment: Assignment) -> TrueModel:
 def _with_noise(exact: TrueModel, state: FitState, assignment: Assignment) -> TrueModel:
     shard = state.sample.shards.only
     odds, level, _, blips = predictors(exact, assignment, shard.visits).swapaxes(1, 2)
-    share = np.exp(exact.baseline[shard.visits.period]) if exact.per_period else 1
+    rate = exact.visit.at(shard.visits)[0, :, 0] if exact.per_period and exact.visit else 0.0
     noise, shock = np.empty((2, len(level)))
     for k, outcome in enumerate(shard.outcomes):
         chance, seen = expit(odds[k]), outcome != 0
@@ -56,12 +59,12 @@ def _with_noise(exact: TrueModel, state: FitState, assignment: Assignment) -> Tr
             if exact.trends is not None:
                 # A unit or period with only zeros when untreated has a mean of 0, whatever it showed when treated.
                 seen &= level[k] > np.log(1e-6 * outcome.mean())
-            errors = outcome[seen] / np.exp(level[k] + blips[k])[seen]
+            errors = outcome[seen] / np.exp(level[k] + blips[k] - rate)[seen]
             errors = errors / errors.mean() - 1
             variance = np.mean(errors**2)
         else:
-            mean = (level[k] + blips[k] * exact.per_period) / share
-            errors, seen = outcome - (level[k] + blips[k]) / share, np.ones_like(seen)
+            mean = (level[k] + blips[k] * exact.per_period) / np.exp(rate)
+            errors, seen = outcome - (level[k] + blips[k]) / np.exp(rate), np.ones_like(seen)
             # The zeros bring some of the variance by themselves.
             variance = np.mean((errors**2 - mean**2 * (1 - chance) / chance) / chance)
         shared = _shared_variance(errors, shard.visits.cell[seen]) * state.sample.bound.regional
@@ -88,14 +91,27 @@ def _linear(fit: Fitted[Task], task: Task, kind: str) -> tuple[Floats, Floats]:
 
 def _visit(state: FitState) -> tuple[Predictor | None, Floats]:
     visits, baseline = state.sample.visits.rows.only, np.full(state.sample.timeline.periods, -np.inf)
+    if state.sample.always_visits:
+        return None, np.zeros(len(baseline))
     if "visit" not in state.nuisances:
-        return None, np.full(len(baseline), np.log(len(visits) / state.sample.at_risk.sum()))
+        return _by_treatment(state.sample), np.zeros(len(baseline))
     cox, (task,) = state.nuisances["visit"].fits[0]
     assert isinstance(cox, CoxFit)
     predictor = Predictor.of([cox.calendar.layout], [cox.coefficients[:, None]], np.zeros((1, 1)), visits)
     with np.errstate(divide="ignore"):
         baseline[visits.period] = np.log(cox.chance(task.features)) - predictor.at(visits)[0, :, 0]
     return predictor, baseline
+
+
+def _by_treatment(sample: Sample) -> Predictor:
+    """A fit per period has no visit model. This is the log share of visits in each arm, or near it for a dose."""
+    sample = Sample.of(sample.bound.spec | parse("visit ~ treat"), sample.data)
+    layout, shard = Layout((Block(()), *visit_layout(sample).blocks)), sample.shards.only
+    at_visits, batches = Inputs(layout, shard.visits).matrix(), shard.subject_periods()
+    gram = sum((matrix := Inputs(layout, rows).matrix()).T @ matrix for rows in batches)
+    shares = at_visits @ least_squares(np.asarray(gram), at_visits.sum(axis=0))
+    coefficients = spanned(at_visits, np.log(np.clip(shares, shares.mean() / 10, 1)))
+    return Predictor.of([layout], [coefficients[:, None]], np.zeros((1, 1)), shard.visits)
 
 
 def _outcome(state: FitState) -> Predictor:

@@ -44,7 +44,7 @@ def unit_of_subjects(sample: Sample) -> Ints:
 
 def invented_levels(sample: Sample, seed: int) -> Floats:
     """By unit, between -1 and 1."""
-    return np.random.default_rng([seed, 5]).uniform(-1, 1, unit_of_subjects(sample).max() + 1)
+    return np.random.default_rng([seed, 5]).uniform(-1, 1, int(unit_of_subjects(sample).max()) + 1)
 
 
 def invented_trends(sample: Sample, seed: int, size: float) -> Trends:
@@ -62,6 +62,6 @@ def invented_starts(sample: Sample, rows: Rows, shape: Floats, seed: int) -> Int
     """
     levels, periods = invented_levels(sample, seed), sample.timeline.periods
     rise = np.bincount(unit_of_subjects(sample)[rows.subject], shape * (rows.period - rows.period.mean()), len(levels))
-    rise *= len(levels) / len(rows) / periods
-    place = np.argsort(np.argsort(-levels / levels.std() - rise / (rise.std() + 1e-3))) / len(levels) / _TREATED
+    gain = rise * len(levels) / len(rows) / periods
+    place = np.argsort(np.argsort(-levels / levels.std() - gain / (gain.std() + 1e-3))) / len(levels) / _TREATED
     return np.where(place < 1, periods * (0.25 + 0.5 * place), periods).astype(np.int64)

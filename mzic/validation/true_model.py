@@ -82,7 +82,7 @@ class TrueModel:
     dose_centre: float
     """The dose at which `outcome` holds."""
     visit: Predictor | None
-    """With `baseline`, by period, the log probability of a visit. None if it depends on nothing else."""
+    """With `baseline`, by period, the log probability of a visit. None if every period is a visit."""
     baseline: Floats
     outcome: Predictor
     """Untreated: the log odds of a positive value; then the log mean if positive or, for differences, the mean."""
@@ -108,7 +108,7 @@ class TrueModel:
 
 def spanned(matrix: Floats, target: Floats) -> Floats:
     """The coefficients of the combination of columns that is nearest the target."""
-    return _least_squares(matrix.T @ matrix, matrix.T @ target)
+    return least_squares(matrix.T @ matrix, matrix.T @ target)
 
 
 def blip_spanned(effect: BlipDesign, targets: Floats) -> Floats:
@@ -116,10 +116,10 @@ def blip_spanned(effect: BlipDesign, targets: Floats) -> Floats:
     moments = np.zeros(effect.size)
     for k, columns in enumerate(effect.columns):
         moments[effect.places[:, k]] += targets[k].T @ columns
-    return _least_squares(effect.gram(np.ones(targets.shape[:0:-1])), moments)
+    return least_squares(effect.gram(np.ones(targets.shape[:0:-1])), moments)
 
 
-def _least_squares(gram: Floats, moments: Floats) -> Floats:
+def least_squares(gram: Floats, moments: Floats) -> Floats:
     size = np.sqrt(np.diag(gram)) + (np.diag(gram) == 0)
     scaled = np.linalg.lstsq(gram / np.outer(size, size), (moments.T / size).T, rcond=1e-11)[0]
     return np.asarray((scaled.T / size).T)
