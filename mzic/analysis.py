@@ -7,7 +7,7 @@ from attrs import evolve, field, frozen
 
 from mzic.diagnostics import Findings, check_fit, check_trends, check_view, gathered
 from mzic.diagnostics.targets import targets_of
-from mzic.errors import MzicError, SpecError, needs_data, whole
+from mzic.errors import MzicError, SpecError, listing, needs_data, whole
 from mzic.estimation.options import Options
 from mzic.estimation.pipeline import Steps
 from mzic.estimation.placebo import before_treatment, in_its_own_words
@@ -112,7 +112,9 @@ class Analysis:
         if self.origin is not None or self.estimates.is_view:
             raise SpecError("placebo() cannot be combined with a view of a fit. Call it on the fit itself.")
         if isinstance(self.source, Digest) and self.source.placebo is not None and periods == PERIODS:
-            return self.source.placebo, []
+            held = listing(self.source.placebo["period"][~self.source.placebo["tested"]].unique())
+            warning = f"The placebo is 0 by construction at period {held}, so the joint test leaves that out."
+            return self.source.placebo, [warning] * bool(held)
         if periods not in self._placebos:
             state = self.state("placebo()" if periods == PERIODS else f"placebo(periods={periods})")
             with one_thread(), in_its_own_words():

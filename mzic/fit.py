@@ -111,7 +111,7 @@ class Fit:
         The rows are by period and category, then each category's mean. The last has the p-value of the joint test.
         """
         kept, found = self._analysis.placebo(periods)
-        for message in found if self._warns else ():
+        for message in found if self._warns or self._analysis.live is None else ():
             warnings.warn(message, MzicWarning, stacklevel=2)
         return self._whole(placebo_table(kept, self._analysis.estimates.scale, level))
 

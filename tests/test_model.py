@@ -60,7 +60,7 @@ def from_periods(table, **options):
         (
             "visits",
             {"b": lambda t: t.b * (t.time % 5 != 1)},
-            ["effect ~ cat*hday"],
+            ["effect ~ cat*hday + male"],
             EstimationError,
             r"informs cat\[b\]:hday",
         ),

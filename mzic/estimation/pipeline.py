@@ -34,7 +34,7 @@ from mzic.panel.data import Data
 from mzic.progress import Progress
 from mzic.results.estimates import Estimates
 from mzic.sample.clustering import Clustering
-from mzic.sample.periods import Needs
+from mzic.sample.periods import MOST_RUNS, Needs
 from mzic.sample.sample import Sample
 from mzic.shards import Pool
 
@@ -43,7 +43,9 @@ def estimate(question: Question, data: Data, options: Options, steps: "Steps") -
     """G-estimation, from top to bottom."""
     # Who is at risk when, with what history and treatment; and whether they can answer the question.
     check_memory(data)
-    sample = steps.sample(question.spec_for(options.method), data, pool_for(question, data, options))
+    sample = steps.sample(
+        question.spec_for(options.method), data, pool_for(question, data, options), _by_period(question, data, options)
+    )
     with _advising(question, sample, options):
         roles = _checked_roles(question, sample, options)
         blip = steps.blip_design(sample, question.scale, _needs(question, sample, options, roles))
@@ -73,8 +75,8 @@ class Steps:
 
     bar: Progress = field(factory=Progress)
 
-    def sample(self, spec: Spec, data: Data, pool: Pool | None) -> Sample:
-        return Sample.of(spec, data, pool)
+    def sample(self, spec: Spec, data: Data, pool: Pool | None, single: bool) -> Sample:
+        return Sample.of(spec, data, pool, single)
 
     def blip_design(self, sample: Sample, scale: Scale, needs: Needs | None) -> Blip:
         return per_visit(sample, scale) if needs is None else per_period(sample, scale, needs)
@@ -121,6 +123,12 @@ def solved_for_buying(state: FitState) -> Solution:
         for role, each in state.nuisances.items()
     }
     return Steps().solution(sample, blip, state.root.equation.scale, state.options.method, nuisances)
+
+
+def _by_period(question: Question, data: Data, options: Options) -> bool:
+    """Per period, the intersections of subjects and periods are single periods. They are used unless too many."""
+    crossed = len(options.cluster_names) > 1 and set(options.cluster_names) != {"region", "time"}
+    return crossed and question.spec.estimand.per_period and bool((data.exit - data.entry).sum() <= MOST_RUNS)
 
 
 def _checked_roles(question: Question, sample: Sample, options: Options) -> list[str]:

@@ -1,6 +1,6 @@
 """Estimates the "effect" of treatment on the periods before it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -55,6 +55,9 @@ def before_treatment(state: FitState, periods: int) -> tuple[pd.DataFrame, list[
         raise SpecError(
             f"placebo() cannot look back {periods} periods: the study has {sample.timeline.periods}. Lower periods=."
         )
+    if not sample.assignments.sum(lambda own: np.count_nonzero(np.diff(own.values)[np.diff(own.units) == 0])):
+        unit = "region" if sample.bound.regional else "subject"
+        raise SpecError(f"placebo() cannot be combined with a treatment that never changes within a {unit}.")
     observed = sample.assignments.view(lambda own: treatment.exposure(treatment.observed(own.values)))
     if isinstance(propensity, Propensity):
         residuals = observed.view(lambda a, pi: a - treatment.exposure(pi.T), propensity.expected)
@@ -86,16 +89,19 @@ def before_treatment(state: FitState, periods: int) -> tuple[pd.DataFrame, list[
         psi,
         covariance(influence, clustering, variance),
         df,
-        [ahead not in held for ahead in range(1, periods + 1)],
+        {k: k not in held for k in range(1, periods + 1)},
     ), [warning] * bool(held)
 
 
 def kept(
-    keys: list[dict[str, str]], values: Floats, covariance: Floats, df: Floats, tested: Sequence[bool]
+    keys: list[dict[str, str]], values: Floats, covariance: Floats, df: Floats, tested: Mapping[int, bool]
 ) -> pd.DataFrame:
-    """The estimates, given from one period before to the earliest; then each key's mean over those `tested`."""
-    count, marks = len(keys), np.array(tested, dtype=float)
-    weights, periods = np.eye(len(values)).reshape(len(tested), count, -1)[::-1], list[Any](range(-len(tested), 0))
+    """The estimates, given from the latest period to the earliest; then each key's mean over those `tested`."""
+    count, marks = len(keys), np.array(list(tested.values()), dtype=float)
+    weights, periods = (
+        np.eye(len(values)).reshape(len(tested), count, -1)[::-1],
+        list[Any](-ahead for ahead in reversed(list(tested))),
+    )
     flags = marks[::-1] > 0
     if marks.sum() > 1:
         weights = np.concatenate([weights, np.kron(marks / marks.sum(), np.eye(count))[None]])

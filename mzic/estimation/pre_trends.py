@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from attrs import evolve
 
-from mzic.arrays import Ints
+from mzic.arrays import Bools, Ints
 from mzic.design import Design
 from mzic.engine.blip import Terms
 from mzic.engine.per_period import PerPeriod
 from mzic.engine.runs import Product
-from mzic.errors import EstimationError
+from mzic.errors import EstimationError, listing, terms_blamed
 from mzic.estimation.blip_design import Blip, equation_parts
 from mzic.estimation.pipeline import Steps
 from mzic.estimation.placebo import kept
@@ -17,20 +17,42 @@ from mzic.estimation.state import FitState
 from mzic.sample.periods import PeriodSample
 from mzic.sample.shard import Assignments
 from mzic.sample.stretches import Stretches, keys_of
+from mzic.shards import distinct
 
 
 def before_start(state: FitState, periods: int) -> tuple[pd.DataFrame, list[str]]:
-    """From the untreated subject-periods alone. A unit's first has no indicator, and so remains as a reference."""
+    """From the untreated subject-periods alone. A category with too few purchases then is left out, with a warning."""
+    names, lost = state.sample.data.categories, list[str]()
+    while True:
+        try:
+            table = _fitted(state, periods, lost)
+        except EstimationError as error:
+            blamed = [name for name in names if any(term.startswith(_title(name)) for term in terms_blamed(error))]
+            if not blamed or len(lost := lost + blamed) == len(names):
+                raise
+        else:
+            return table, [f"The placebo leaves out {listing(lost)}: too little was bought before the start."] * bool(
+                lost
+            )
+
+
+def _title(category: str) -> str:
+    return f"the placebo of {category} at period "
+
+
+def _fitted(state: FitState, periods: int, lost: list[str]) -> pd.DataFrame:
+    """A unit's first period has no indicator, and so remains as a reference."""
     sample, old, regional = state.sample, state.blip.periods, state.sample.bound.regional
     assert old is not None
-    leads = sample.assignments.map(_leads, periods, regional)
-    if not (reach := max(leads.gather(lambda each: int(each[1].max(initial=0))))):
-        raise EstimationError(
-            "no unit has two untreated periods before it starts, so there is no trend before it to test."
-        )
+    leads = sample.assignments.map(_leads, periods, regional, sample.weighted)
+    if not len(before := distinct(leads.view(lambda each: each[1])).astype(int)):
+        raise EstimationError("no unit has two untreated periods before it starts, so there is no trend to test.")
+    tested, reach = [name not in lost for name in sample.data.categories], len(before)
+    sample = evolve(sample, bound=evolve(sample.bound, data=sample.data.without(lost))) if lost else sample
     count, names = reach * len(sample.data.categories), sample.data.categories
-    titles = [f"the placebo of {name} at period {-ahead}" for ahead in range(1, reach + 1) for name in names]
-    terms = Terms(np.arange(count).reshape(reach, -1).T[None], titles)
+    terms = Terms(
+        np.arange(count).reshape(reach, -1).T[None], [f"{_title(name)}{-k}" for k in before for name in names]
+    )
     runs = (
         old.stretches
         if regional
@@ -41,7 +63,7 @@ def before_start(state: FitState, periods: int) -> tuple[pd.DataFrame, list[str]
     ahead = runs.map(_ahead, leads, regional)
 
     def columns(own: Stretches, values: Ints) -> list[Design]:
-        marks, cells = 1.0 * (values[:, None] == np.arange(1, reach + 1)), len(own.firsts.timeline.data.listed)
+        marks, cells = 1.0 * (values[:, None] == before), len(own.firsts.timeline.data.listed)
         calendar, others = (
             (marks, np.empty((len(own), 0))) if regional else (np.empty((cells, 0)), np.asfortranarray(marks))
         )
@@ -50,29 +72,32 @@ def before_start(state: FitState, periods: int) -> tuple[pd.DataFrame, list[str]
     def exposed(part: PerPeriod, values: Ints) -> PerPeriod:
         marks = (values > 0).astype(float)
         exposure = [Product(shared=marks) if regional else Product(own=marks)]
-        return evolve(part, exposure=exposure, residual=exposure, learns_from_exposed=True)
+        return evolve(
+            part, outcomes=part.outcomes[tested], exposure=exposure, residual=exposure, learns_from_exposed=True
+        )
 
     scale, outcome = state.root.equation.scale, state.nuisances["outcome"]
     parts = equation_parts(rows, scale, terms, runs.map(columns, ahead)).map(exposed, ahead)
-    model = outcome.learn(evolve(outcome.task, periods=(rows, parts)))
+    model = outcome.learn(evolve(outcome.task, sample=sample, periods=(rows, parts)))
     solution = Steps().solution(
         sample, Blip(state.blip.layout, terms, parts, rows), scale, state.options.method, {"outcome": model}
     )
     df = solution.term_df(state.clusters, state.options.variance)
     found = solution.root.psi, state.covariance(solution.influence), np.full(count, np.inf) if df is None else df
-    return kept([{"category": name} for name in names], *found, [True] * reach), []
+    return kept([{"category": name} for name in names], *found, dict.fromkeys(before.tolist(), True))
 
 
-def _leads(own: Assignments, periods: int, regional: bool) -> tuple[Ints, Ints]:
+def _leads(own: Assignments, periods: int, regional: bool, cells: Bools) -> tuple[Ints, Ints]:
     """The cells, or the subject-periods, just before each unit's first treatment; and by how many periods."""
     units, keys = own.units, own.rows.cell if regional else keys_of(own.rows)
-    treated = np.flatnonzero((own.values != 0) & (own.weights > 0))
+    present = (own.weights > 0) & cells[own.rows.cell]
+    treated = np.flatnonzero((own.values != 0) & present)
     starts = treated[np.unique(units[treated], return_index=True)[1]]
-    counts = np.flatnonzero(own.weights > 0)
+    counts = np.flatnonzero(present)
     first = keys[counts[np.searchsorted(units[counts], units[starts])]]
     ahead = np.arange(periods, 0, -1)
     before = keys[starts, None] - ahead
-    usable = before > first[:, None]
+    usable = (before > first[:, None]) & np.isin(before, keys[counts])
     return before[usable], np.broadcast_to(ahead, before.shape)[usable]
 
 

@@ -28,14 +28,15 @@ class SharedSteps(Steps):
     in_one_shard: bool = False
     _kept: dict[Hashable, Any] = field(factory=dict, init=False)
 
-    def sample(self, spec: Spec, data: Data, pool: Pool | None) -> Sample:
+    def sample(self, spec: Spec, data: Data, pool: Pool | None, single: bool) -> Sample:
         pool = None if self.in_one_shard else pool
-        return self._once((spec, data, pool), Steps.sample, spec, data, pool)
+        return self._once((spec, data, pool, single), Steps.sample, spec, data, pool, single)
 
     def blip_design(self, sample: Sample, scale: Scale, needs: Needs | None) -> Blip:
         formulas = sample.bound.spec.formulas
-        # Where runs are cut depends on the other formulas too.
-        key = sample.key, scale, needs, formulas["effect"] if needs is None else frozenset(formulas.values())
+        # Where runs are cut depends on the other formulas too, and so do the rows at which treatment is assigned.
+        read = formulas["effect"] if needs is None else frozenset(formulas.values())
+        key = sample.key, len(sample.assigned_rows), scale, needs, read
         return self._once(key, Steps.blip_design, sample, scale, needs)
 
     def clustering(self, sample: Sample, names: tuple[str, ...]) -> Clustering:

@@ -6,7 +6,8 @@ from mzic.engine.estimators import Estimator
 from mzic.nuisances.base import NuisanceFit, NuisanceTask
 from mzic.nuisances.intensity import Intensity
 from mzic.nuisances.outcome import OutcomeModel
-from mzic.nuisances.period_outcome import OverRows, OverRuns
+from mzic.nuisances.period_outcome import OverRuns
+from mzic.nuisances.period_tables import OverRows, Steered
 from mzic.nuisances.propensity import Propensity
 from mzic.nuisances.trends import TwoWayOutcome
 
@@ -18,7 +19,9 @@ def kind_of(task: NuisanceTask, estimator: Estimator) -> type[NuisanceFit]:
     """For an effect per period, the outcome model is another."""
     if task.periods is None:
         return NUISANCES[task.role]
-    return TwoWayOutcome if estimator.trends else OverRuns if takes_runs(task.learner, task.folds) else OverRows
+    if estimator.trends or takes_runs(task.learner, task.folds):
+        return TwoWayOutcome if estimator.trends else OverRuns
+    return Steered if task.sample.bound.spec.lags and task.learner.formula() is None else OverRows
 
 
 def takes_runs(learner: Learner, folds: int) -> bool:

@@ -19,7 +19,6 @@ from mzic.engine.runs import Product, Values
 from mzic.errors import listing
 from mzic.formula.layout import Layout
 from mzic.nuisances.base import NuisanceFit, NuisanceTask
-from mzic.nuisances.outcome import OutcomeModel
 from mzic.sample.inputs import conditioned_at, layout_at
 from mzic.sample.periods import PeriodSample
 from mzic.sample.stretches import Stretches
@@ -27,8 +26,6 @@ from mzic.shards import Sharded
 
 Fits = dict[tuple[int, int], RunFit]
 """By delay and category."""
-_ROUNDS = 2
-"""How often a learner without a derivative is fitted again, to H at the latest estimate."""
 
 
 @frozen(eq=False)
@@ -166,8 +163,9 @@ class OverRuns(PeriodOutcome):
         """S^-1 D for each of these fits."""
         keys = list(fits)
         sums = parts.sum(
-            lambda part, h: [derivative(part, h.designs, h.mean(*key), *key) for key in keys],
+            lambda part, h, z: [derivative(part, z, h.mean(*key), *key) for key in keys],
             self.baselines(parts, fits),
+            self.designs,
         )
         return {key: fits[key].moves(each) for key, each in zip(keys, sums, strict=True)}
 
@@ -195,64 +193,6 @@ def _moves(part: PerPeriod) -> bool:
 
 def _with_baseline(part: PerPeriodAt, baseline: Any) -> PerPeriodAt:
     return evolve(part.moments, baseline=baseline).at(part.psi)
-
-
-@frozen(eq=False)
-class _Predicted:
-    """h in one shard, as a value for each single period."""
-
-    values: Sequence[Floats]
-    moves = False
-
-    def mean(self, j: int, k: int) -> list[Product]:
-        return [Product(own=self.values[j][k])]
-
-    def absorbed(self, j: int, k: int) -> tuple[Design, Floats]:
-        raise NotImplementedError
-
-
-@frozen(eq=False)
-class OverRows(PeriodOutcome):
-    """Any other learner, or any in folds. It gets a table of single periods, and gives no correction."""
-
-    baseline: Sharded[_Predicted]
-    rounds: int
-
-    @classmethod
-    def learn(cls, task: NuisanceTask, tick: Callable[[], None] = lambda: None) -> Self:
-        assert task.periods is not None
-        start = task.periods[1].map(lambda part: part.at(np.zeros(part.terms.size)))
-        return cls._fitted(task, start, _ROUNDS * bool(task.sample.bound.spec.lags), tick)
-
-    @property
-    def scored(self) -> bool:
-        return self.task.learner.formula() is not None
-
-    def enter(self, equation: Equation) -> Equation:
-        return equation.changed(lambda part, h: evolve(part, baseline=h), self.baseline)
-
-    def relearned(self, root: EquationAt) -> Self | None:
-        return self._fitted(self.task, root.parts, self.rounds - 1) if self.rounds else None
-
-    def correction(self, clusters: Clusters, derivatives: list[Floats]) -> Sharded[Floats]:
-        assert self.task.periods is not None
-        size = self.task.periods[1].first(lambda part: part.terms.size)
-        return clusters.listed.view(lambda members: np.zeros((len(members), size)))
-
-    @classmethod
-    def _fitted(
-        cls, task: NuisanceTask, parts: Sharded[PerPeriodAt], rounds: int, tick: Callable[[], None] = lambda: None
-    ) -> Self:
-        assert task.periods is not None
-        periods, models = task.periods[0], []
-        picked = periods.picked()
-        for j in range((task.sample.bound.spec.lags or 0) + 1):
-            sample = periods.as_visits(picked, parts.view(blipped_at, picked, j), j)
-            model = OutcomeModel.learn(evolve(task, sample=sample, periods=None), tick if not j else lambda: None)
-            models.append((model.predictions, model.notes, model.layouts[0]))
-        values, notes, layouts = zip(*models, strict=True)
-        baseline = values[0].map(lambda *each: _Predicted(each), *values[1:])
-        return cls(task, [], values[0], tuple(dict.fromkeys(sum(notes, ()))), layouts[0], baseline, rounds)
 
 
 def blipped_at(part: PerPeriodAt, picked: tuple[Stretches, Ints], j: int) -> Floats:

@@ -16,7 +16,7 @@ from mzic.formula.spec import Spec, names_in, parse
 from mzic.formula.syntax import GAPS, HISTORY, NOWHERE, SMOOTHS, TREATMENTS, Call, Name, Node, is_word
 from mzic.formula.variables import Level, Named, Variable
 from mzic.panel.data import Data
-from mzic.sample.history import History, Last, Regional, bind_history, earlier_columns, or_missing
+from mzic.sample.history import History, Last, Regional, Streak, bind_history, earlier_columns, or_missing
 from mzic.sample.observed import Column, Delay, Key, Outcome, look_up
 from mzic.sample.shut import shut_cells
 from mzic.sample.timeline import Timeline
@@ -155,6 +155,8 @@ class _PanelSource:
         read = (variable.of, variable.where) if isinstance(variable, Last) else (variable.of,)
         if any(isinstance(leaf, Delay) for each in read for leaf in each.leaves):
             raise call.span.error("delay has no history. For a column of that name, write `delay` in backticks.")
+        if isinstance(variable, Streak) and self.cells.any() and (self.cells != self.data.listed).any():
+            return evolve(variable, open=self.cells)
         if isinstance(variable, Regional) and not self.timelines.first(lambda each: each.data.whole):
             return evolve(variable, pooled=variable.by_cell(*self.timelines.sum(variable.sums)))
         return variable

@@ -62,7 +62,12 @@ class Clustering:
 
     @classmethod
     def named(cls, sample: Sample, names: Sequence[str]) -> "Clustering":
-        return cls.of(sample, *[clusters_of(sample, name) for name in names] or [clusters_of(sample, None)])
+        """Per period, a long spell lies in many intersections. V12 is then left on, which errs on the wide side."""
+        found = cls.of(sample, *[clusters_of(sample, name) for name in names] or [clusters_of(sample, None)])
+        mixed = len({way.by_cell for way in found.ways}) > 1
+        if mixed and sample.bound.spec.estimand.per_period and sample.spells[0] < sample.spells[1]:
+            return cls(found.ways, found.terms[:-1])
+        return found
 
     @property
     def name(self) -> str:

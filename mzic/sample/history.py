@@ -146,12 +146,15 @@ class Streak(History):
     """The number of periods in a row, up to the last one, in which a variable was defined and not 0.
 
     A period for which a table has no row is as the last one with a row was, so that event time runs on through it.
+    So is one that is shut.
     """
+
+    open: Bools | None = None
 
     def look_back(self, rows: Rows) -> tuple[Floats, Bools]:
         kept, keys = rows.timeline.kept, self._keys(rows)
         if self not in kept:
-            by_category = zip(*map(self._streaks, self._batches(rows.timeline)), strict=True)
+            by_category = zip(*map(self._streaks, map(self._when_open, self._batches(rows.timeline))), strict=True)
             kept[self] = [tuple(map(Streaks.joined, zip(*each, strict=True))) for each in by_category]
         columns = []
         for held, missing in kept[self]:
@@ -165,6 +168,9 @@ class Streak(History):
         owner = rows.region if self.level is Level.CALENDAR else rows.subject
         return owner * (rows.timeline.periods + 1) + np.maximum(rows.period, 0)
 
+    def _when_open(self, rows: Rows) -> Rows:
+        return rows if self.open is None else rows[self.open[rows.cell]]
+
     def _batches(self, timeline: Timeline) -> Iterator[Rows]:
         """All the rows at which the variable could hold, in order."""
         data = timeline.data
@@ -173,7 +179,7 @@ class Streak(History):
         elif data.records is not None:
             yield Rows(timeline, data.records.subject, data.records.period)
         else:
-            for batch in chunks(len(data.subjects) * timeline.periods, BATCH):
+            for batch in chunks(len(data.subjects) * timeline.periods, timeline.periods * (BATCH // timeline.periods)):
                 yield Rows(timeline, *np.divmod(np.arange(batch.start, batch.stop), timeline.periods))
 
     def _streaks(self, rows: Rows) -> list[tuple[Streaks, Streaks]]:

@@ -50,13 +50,13 @@ class Sample:
     """Those that `clusters_of` has made, by name."""
 
     @classmethod
-    def of(cls, spec: Spec, data: Data, pool: Pool | None = None) -> "Sample":
-        """Without a pool, in one shard."""
+    def of(cls, spec: Spec, data: Data, pool: Pool | None = None, single: bool = False) -> "Sample":
+        """Without a pool, in one shard. With `single`, every period is a spell of its own."""
         timelines = shards_of(data, pool).map(Timeline)
         bound, alone = bind(spec, data, timelines), timelines.count == 1 and data.whole
         timeline = timelines.only if alone else Timeline(calendar_of(data))
         history, (cells, causes) = bound.history(), _cells_with_history(bound, timeline)
-        found = timelines.map(with_history, history, bound.open, cells)
+        found = timelines.map(with_history, history, bound.open, cells, single)
         at_risk, before = found.sum(lambda each: (each[0].at_risk() * cells, each[1]))
         shards = found.map(lambda each: Shard.of(each[0], at_risk))
         visits = RowSet.of(shards.view(lambda shard: shard.visits), timeline)
@@ -69,7 +69,17 @@ class Sample:
         windows = frozenset(each.window for each in history if each.window is not None)
         key = data, shards.count, frozenset(spec.definitions.values()), windows, frozenset(h.call for h in undefined)
         return cls(
-            bound, timeline, shards, at_risk, weighted, visits, treatment, assignments, notes, (key, spec.lags), every
+            bound,
+            timeline,
+            shards,
+            at_risk,
+            weighted,
+            visits,
+            treatment,
+            assignments,
+            notes,
+            (key, spec.lags, single),
+            every,
         )
 
     def with_outcomes(self, outcomes: Sharded[Floats]) -> "Sample":

@@ -96,7 +96,9 @@ class Exclusions:
     causes: set[History]
 
 
-def with_history(timeline: Timeline, history: list[History], open: Bools, cells: Bools) -> tuple[Spells, Exclusions]:
+def with_history(
+    timeline: Timeline, history: list[History], open: Bools, cells: Bools, single: bool
+) -> tuple[Spells, Exclusions]:
     """The spells in which every history function has a value, and which cross any of `cells`."""
     spells = Spells.of(timeline, {each.window for each in history if each.window is not None})
     before = Exclusions(int(spells.at_risk() @ open), int((timeline.data.visited >= 0).sum()), set())
@@ -105,6 +107,9 @@ def with_history(timeline: Timeline, history: list[History], open: Bools, cells:
             by_spell = each.defined_by is Level.SPELL
             spells = spells[known([each], spells.firsts())] if by_spell else spells.where(partial(known, [each]))
             before.causes.update([each] * (spells.size < size))
+    if single and spells.size > len(spells):
+        rows = spells.at(np.arange(spells.size))
+        spells = Spells(timeline, rows.subject, rows.period, rows.period + 1, None)
     (first, stop), usable = spells.cell_range(), np.r_[0, np.cumsum(cells)]
     return spells[usable[stop] > usable[first]], before
 
