@@ -1,19 +1,25 @@
 # Each target makes the environment it needs. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 
-.PHONY: demo test test-newest test-oldest lint
+.PHONY: demo test test-slow test-newest test-oldest lint
 
 demo: .venv/ready
 	.venv/bin/mzic demo
 
-# Everything, on the versions that the extras allow.
+# On the versions that the extras allow.
 test: .venv-all/ready
-	.venv-all/bin/pytest -n auto --dist loadfile --cov=mzic.formula --cov=mzic.engine --cov-branch --cov-fail-under=95
+	.venv-all/bin/pytest -n auto --dist loadfile -m "not slow"
 
-# The core alone, on the newest pandas and scipy. Tests that need an extra are skipped, and so are the simulation
-# studies, which `make test` runs.
+test-slow: .venv-all/ready
+	.venv-all/bin/pytest -n auto -m slow
+
+# The core alone, on the newest pandas and scipy: all that reads or writes tables, and enough fits to reach 95% of
+# formula/ and engine/. Tests that need an extra are skipped.
 test-newest: .venv-core/ready
-	.venv-core/bin/pytest -n auto --dist loadfile -m "not simulation"
+	.venv-core/bin/pytest -n auto --dist loadfile -m "not simulation" \
+		--cov=mzic.formula --cov=mzic.engine --cov-branch --cov-fail-under=95 \
+		tests/panel tests/formula tests/engine tests/results tests/frozen tests/test_model.py tests/test_per_period.py \
+		tests/test_periods_against_oracle.py tests/test_parallel_trends.py tests/test_sparse_category.py
 
 # Everything, on the lower bounds in pyproject.toml.
 test-oldest: .venv/ready

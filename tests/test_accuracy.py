@@ -81,12 +81,14 @@ def past_the_paper():
     return list(tables.values())
 
 
+@pytest.mark.slow
 def test_estimates_past_the_paper_are_unbiased_and_cover(past_the_paper):
     for table in past_the_paper:
         assert_unbiased(table)
     assert_calibrated(past_the_paper)
 
 
+@pytest.mark.slow
 def test_errors_a_seventh_too_small_would_not_pass(past_the_paper):
     with pytest.raises(AssertionError):
         assert_calibrated([table.assign(std_error=table["std_error"] * 6 / 7) for table in past_the_paper])

@@ -12,7 +12,6 @@ import pytest
 import mzic
 from mzic.cli import main
 from mzic.engine import solver
-from mzic.estimation import pipeline
 from mzic.panel import splitting
 from tests import small
 from tests.formula.test_bases import MANY_WORDS
@@ -63,13 +62,13 @@ def test_a_fit_on_the_cluster_is_the_fit_in_memory_even_if_a_worker_dies(client,
     assert repr(remote) == repr(local)
     before = set(client.run(os.getpid).values())
 
-    def solve(equation):
+    def solve(equation, rough):
         holder = client.who_has([equation.parts.parts[0]]).popitem()[1][0]
         client.run(lambda dask_worker: dask_worker.loop.call_later(0.05, os._exit, 1) and None, workers=[holder])
-        return solver.solve(equation)
+        return solver.solve(equation, rough)
 
     expected = RICH.fit(local)
-    monkeypatch.setattr(pipeline, "solve", solve)
+    monkeypatch.setattr("mzic.engine.equation.solve", solve)
     found = RICH.fit(remote)
     assert before - set(client.run(os.getpid).values())
     assert shards(found) == 2

@@ -67,3 +67,15 @@ def test_the_summary_warns_of_trends_that_were_not_parallel(drift, warns):
         panel(rows.assign(sales=rows["sales"] + drift * rows["time"] * (rows["unit"] < 15))), estimator="did"
     )
     assert ("Trends not parallel" in fit.summary()) == warns
+
+
+@pytest.mark.parametrize("jump", [0, 9])
+def test_the_placebo_of_one_treated_unit_is_tested_by_its_rank_among_the_others(jump, tmp_path):
+    """Giving each unit the start in turn, the ranks are nearly all different. One that jumps comes first."""
+    rows = table(21, [])
+    rows["sales"] += jump * ((rows["unit"] == 0) & (rows["time"] == 4))
+    fits = [did(rows.assign(treat=1 * ((rows["unit"] == u) & (rows["time"] >= 5)))) for u in range(1 if jump else 21)]
+    ranks = np.sort([21 * fit.placebo()["p_value"].iloc[-1] for fit in fits])
+    np.testing.assert_allclose(ranks, np.arange(1, len(fits) + 1), atol=1e-9 if jump else 2.001)
+    fits[0].save(tmp_path / "fit.json")
+    pd.testing.assert_frame_equal(mzic.load(tmp_path / "fit.json").placebo(), fits[0].placebo())

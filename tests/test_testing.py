@@ -18,6 +18,7 @@ def test_a_sound_model_passes():
     assert testing.assert_doubly_robust(MODEL, replicates=10) is None
 
 
+@pytest.mark.slow
 def test_a_failure_shrinks_and_replays():
     with pytest.raises(AssertionError, match=r"all right: .* biased") as first:
         testing.assert_doubly_robust(MODEL, truth=RICHER, replicates=15)

@@ -48,6 +48,7 @@ class _Spread:
     df: Floats
     controls: int
     """How many clusters took the place of one that is alone; 0 if none is."""
+    only_one: bool
 
 
 @frozen(eq=False)
@@ -79,6 +80,14 @@ class TrendSolution(Solution):
         df = low if low == high else f"{low} to {high}"
         return f"jackknife{lone * bool(spread.controls)}; Student quantiles, {df} effective df"
 
+    def reassigned(self, clusters: Clusters) -> Sharded[Floats] | None:
+        """If one cluster is all that is treated: to first order, what each other would have had in its place."""
+        spread = self._spread(clusters)
+        if not spread.only_one:
+            return None
+        rows = spread.influence.view(lambda each, members: each[len(members) :], clusters.listed)
+        return rows.view(lambda each, count: each[each.any(axis=1)] * np.sqrt(count), spread.controls)
+
     def _spread(self, clusters: Clusters) -> _Spread:
         if clusters not in self._spreads:
             root = self.root
@@ -102,7 +111,8 @@ class TrendSolution(Solution):
             df = _effective_df(
                 leverage, _control_shares(root.parts, clusters), min(controls, default=3) - 2, clusters.count - 1
             )
-            self._spreads[clusters] = _Spread(influence, df, min(controls, default=0))
+            only_one = len(controls) == 1 and bool((leverage.sum(lambda each: each.alone) > 1 - 1e-6).all())
+            self._spreads[clusters] = _Spread(influence, df, min(controls, default=0), only_one)
         return self._spreads[clusters]
 
 
@@ -136,16 +146,27 @@ def _jackknife(sums: ClusterSums, leverage: _Leverage) -> Floats:
 
 
 def _effective_df(leverage: Sharded[_Leverage], controls: Sharded[Floats], lone_df: int, most: int) -> Floats:
-    """Bell and McCaffrey's: Satterthwaite's rule for the jackknife's variance, under a working model of the noise.
+    """After Bell and McCaffrey: those at which Student's 97.5% quantile is right, under a working model of the noise.
 
-    With few clusters the jackknife overstates that variance, by a known factor. So the degrees of freedom are raised
-    until the 97.5% quantile has shrunk by its root.
+    The jackknife's variance is then a sum of three scaled chi-squares: of the treated, the controls and the lone.
+    That allows for its upward bias too. The tail of the t statistic is Craig's integral, solved by bisection.
     """
     alone = leverage.sum(lambda each: each.alone) ** 2
-    moments = _traces(leverage.view(lambda each: each.shares)) + _traces(controls)
-    true, mean, square = moments + np.array([alone, alone, alone**2 / lone_df]) + 1e-300
-    reach = special.stdtrit(np.maximum(mean**2 / square, 1), 0.975) * np.sqrt(true / mean)
-    return np.asarray(special.stdtridf(0.975, np.maximum(reach, special.stdtrit(most, 0.975))))
+    groups = (
+        _traces(leverage.view(lambda each: each.shares)),
+        _traces(controls),
+        np.array([alone, alone, alone**2 / lone_df]),
+    )
+    true, mean, square = np.stack(np.broadcast_arrays(*groups), axis=1) + 1e-100
+    df, sines = np.maximum(mean**2 / square, 1), np.sin((np.arange(64) + 0.5) * np.pi / 128)[:, None, None]
+    low, high = (np.full(len(alone), special.stdtrit(each, 0.975)) for each in (most, 1))
+    for _ in range(40):
+        reach = np.sqrt(low * high)
+        tail = np.exp(-(df / 2 * np.log1p((reach / sines) ** 2 * mean / df / true.sum(axis=0))).sum(axis=1)).mean(
+            axis=0
+        )
+        low, high = np.where(tail > 0.05, (reach, high), (low, reach))
+    return np.asarray(special.stdtridf(0.975, high))
 
 
 def _traces(shares: Sharded[Floats]) -> Floats:

@@ -4,20 +4,22 @@ import numpy as np
 import pandas as pd
 from attrs import evolve
 
-from mzic.arrays import Bools, Ints
+from mzic.arrays import Bools, Floats, Ints
 from mzic.design import Design
 from mzic.engine.blip import Terms
 from mzic.engine.per_period import PerPeriod
 from mzic.engine.runs import Product
 from mzic.errors import EstimationError, listing, terms_blamed
 from mzic.estimation.blip_design import Blip, equation_parts
+from mzic.estimation.few_treated import TrendSolution
 from mzic.estimation.pipeline import Steps
 from mzic.estimation.placebo import kept
 from mzic.estimation.state import FitState
+from mzic.results.placebo import with_joint_test
 from mzic.sample.periods import PeriodSample
 from mzic.sample.shard import Assignments
 from mzic.sample.stretches import Stretches, keys_of
-from mzic.shards import distinct
+from mzic.shards import Sharded, distinct
 
 
 def before_start(state: FitState, periods: int) -> tuple[pd.DataFrame, list[str]]:
@@ -84,7 +86,28 @@ def _fitted(state: FitState, periods: int, lost: list[str]) -> pd.DataFrame:
     )
     df = solution.term_df(state.clusters, state.options.variance)
     found = solution.root.psi, state.covariance(solution.influence), np.full(count, np.inf) if df is None else df
-    return kept([{"category": name} for name in names], *found, dict.fromkeys(before.tolist(), True))
+    table = kept([{"category": name} for name in names], *found, dict.fromkeys(before.tolist(), True))
+    others = solution.reassigned(state.clusters) if isinstance(solution, TrendSolution) and df is not None else None
+    if others is None:
+        return table
+    own = np.expm1(solution.root.psi) if scale.logarithmic else solution.root.psi
+    return with_joint_test(table, _rank_among(own, others, reach))
+
+
+def _rank_among(own: Floats, others: Sharded[Floats], periods: int) -> float:
+    """The p-value of the largest standardised placebo or mean, among those of the clusters given the same start.
+
+    A single period of one small cluster is far from normal, so Student's tails would cry wolf.
+    """
+
+    def with_means(values: Floats) -> Floats:
+        return np.hstack([values, values.reshape(len(values), periods, len(own) // periods).mean(axis=1)])
+
+    (ours,), theirs = with_means(own[None]), others.view(with_means)
+    spread = np.sqrt(theirs.sum(lambda each: (each**2).sum(axis=0)) + ours**2) + 1e-300
+    largest = np.abs(ours / spread).max()
+    beyond, count = theirs.sum(lambda each: (int((np.abs(each / spread).max(axis=1) >= largest).sum()), len(each)))
+    return (beyond + 1) / (count + 1)
 
 
 def _leads(own: Assignments, periods: int, regional: bool, cells: Bools) -> tuple[Ints, Ints]:

@@ -13,8 +13,15 @@ FIGURES = ["estimate", "std_error", "df", "tested"]
 """The last columns of what is kept. Before them are the period (negative, or `MEAN`), any level, and the category."""
 
 
+def with_joint_test(kept: pd.DataFrame, p_value: float) -> pd.DataFrame:
+    """With a last row for a joint test that does not follow from the others."""
+    row = dict.fromkeys(kept.columns, ALL) | dict(zip(FIGURES, (p_value, np.nan, np.nan, True), strict=True))
+    return pd.concat([kept, pd.DataFrame([row])], ignore_index=True)
+
+
 def placebo_table(kept: pd.DataFrame, scale: Scale, level: float) -> pd.DataFrame:
     """A row for each period and category, one for each category's mean, and a last with the joint test alone."""
+    given, kept = (kept[(kept["period"] == ALL) == each] for each in (True, False))
     keys = list(kept.columns[: -len(FIGURES)])
     last = pd.DataFrame([dict.fromkeys(keys, ALL)])
     index = pd.concat([kept[keys].astype(object), last]).set_index(keys).index
@@ -25,7 +32,7 @@ def placebo_table(kept: pd.DataFrame, scale: Scale, level: float) -> pd.DataFram
     )
     if scale.logarithmic:
         table.insert(4, "log_ratio", values)
-    table.iloc[-1, 3] = _joint(table["p_value"].to_numpy()[:-1], kept)
+    table.iloc[-1, 3] = given["estimate"].iloc[0] if len(given) else _joint(table["p_value"].to_numpy()[:-1], kept)
     return table
 
 

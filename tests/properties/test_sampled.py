@@ -47,7 +47,12 @@ def test_parallel_trends_recover_the_effect_of_a_rollout(world):
 
 
 @pytest.mark.parametrize(
-    ("scale", "view"), [("ratio", None), ("difference", None), ("ratio", "margins"), ("ratio", "per_period")]
+    ("scale", "view"),
+    [
+        ("ratio", None),
+        ("difference", None),
+        *(pytest.param("ratio", view, marks=pytest.mark.slow) for view in ("margins", "per_period")),
+    ],
 )
 @pytest.mark.parametrize("treatment", TREATMENTS)
 def test_each_treatment_scale_and_view_passes_and_both_wrong_is_biased(treatment, scale, view):

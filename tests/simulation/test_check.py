@@ -41,7 +41,10 @@ class Mean:
         return np.full(len(features), self.mean)
 
 
-@pytest.mark.parametrize(("name", "cluster"), [("retail", None), ("retail_linear", None), ("journey", "week")])
+@pytest.mark.parametrize(
+    ("name", "cluster"),
+    [*(pytest.param(name, None, marks=pytest.mark.slow) for name in ("retail", "retail_linear")), ("journey", "week")],
+)
 def test_the_example_specs_pass_and_both_wrong_is_biased(name, cluster):
     report = check(mzic.Model.read(EXAMPLES / f"{name}.mzic"), cluster=cluster, replicates=10)
     assert report.passed, report
@@ -90,6 +93,7 @@ def test_a_learner_that_ignores_its_input_fails_in_any_one_role(role):
     assert report.reasons[0].startswith(f"{role}: the predictions of Mean hardly follow")
 
 
+@pytest.mark.slow
 def test_a_learner_without_scores_can_pass():
     linear_model = pytest.importorskip("sklearn.linear_model")
     report = check(MODEL.update(learners={"treat": linear_model.LogisticRegression(C=100)}), folds=2)
@@ -201,6 +205,7 @@ def test_a_panel_keeps_its_size_its_effect_and_its_precision(treat, scale):
     assert 2 / 3 < (terms["std_error"][fit.coef.index] / fit.se).median() < 3 / 2
 
 
+@pytest.mark.slow
 def test_the_smallest_detectable_effect_shrinks_with_the_study():
     few, many = (check(small.model(), small.panel(subjects=count), replicates=20) for count in (120, 1080))
     assert few.passed and many.passed and "smallest detectable effect" in str(few) and "120 subjects" in str(few)
