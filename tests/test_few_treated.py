@@ -36,7 +36,7 @@ def test_the_jackknife_is_close_to_refits(scale):
 
 
 def test_three_treated_beside_many_exact_controls_get_students_interval():
-    rows = table(400, [4, 4, 4], noise=1.0 * (np.arange(400) < 3))
+    rows = table(4000, [4, 4, 4], noise=1.0 * (np.arange(4000) < 3))
     means = rows.groupby(["unit", rows["time"] >= 4])["sales"].mean().unstack()
     changes = means[True] - means[False]
     expected = stats.ttest_1samp(changes[:3] - changes[3], 0).confidence_interval()
