@@ -8,7 +8,7 @@ from attrs import frozen
 from mzic.arrays import Bools
 from mzic.backends.estimability import identified
 from mzic.backends.families import FAMILIES
-from mzic.backends.newton import minimise, padded
+from mzic.backends.newton import Optimum, minimise, padded
 from mzic.backends.protocol import Fitted, Inestimable, Learner, Task
 from mzic.backends.regression import Likelihood, Regression, outline, sizes_of
 from mzic.backends.two_part import in_two_parts
@@ -65,10 +65,12 @@ def fit_gam(tasks: Sharded[Task], earlier: GamFit | None = None) -> GamFit:
         residual_rows=None if family.known_dispersion else rows,
         smoothing=None if earlier is None else earlier.optimum.smoothing,
     )
-    notes = left_out(layout, free)
-    if not optimum.converged:
-        notes += ("The fit stopped short of convergence. Simplify the formula, or transform skewed columns.",)
-    return GamFit(free, optimum, unit, mean_weight, notes, fixed)
+    return GamFit(free, optimum, unit, mean_weight, fit_notes(layout, free, optimum), fixed)
+
+
+def fit_notes(layout: Layout, free: Bools, optimum: Optimum) -> tuple[str, ...]:
+    short = "The fit stopped short of convergence. Simplify the formula, or transform skewed columns."
+    return left_out(layout, free) + (short,) * (not optimum.converged)
 
 
 def left_out(layout: Layout, free: Bools) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ import pandas as pd
 from attrs import evolve, frozen
 
 from mzic.arrays import Floats, Ints
-from mzic.backends.gam import left_out
+from mzic.backends.gam import fit_notes
 from mzic.backends.over_runs import RunFit, RunLikelihood, RunTask, mean_of
 from mzic.design import Design
 from mzic.engine.clusters import Clusters
@@ -20,7 +20,6 @@ from mzic.errors import listing
 from mzic.formula.layout import Layout
 from mzic.nuisances.base import NuisanceFit, NuisanceTask
 from mzic.sample.inputs import conditioned_at, layout_at
-from mzic.sample.periods import PeriodSample
 from mzic.sample.stretches import Stretches
 from mzic.shards import Sharded
 
@@ -36,11 +35,6 @@ class PeriodOutcome(NuisanceFit):
 
     role = "outcome"
     reads_outcomes = True
-
-    @property
-    def periods(self) -> PeriodSample:
-        assert self.task.periods is not None
-        return self.task.periods[0]
 
     @cached_property
     def layouts(self) -> list[Layout]:
@@ -120,8 +114,7 @@ class OverRuns(PeriodOutcome):
         return self
 
     def notes_on(self, fit: RunFit) -> tuple[str, ...]:
-        short = "The fit stopped short of convergence. Simplify the formula, or transform skewed columns."
-        return left_out(self.layout, fit.free) + (short,) * (not fit.optimum.converged)
+        return fit_notes(self.layout, fit.free, fit.optimum)
 
     def likelihood(self, parts: Sharded[PerPeriodAt], j: int, k: int) -> RunLikelihood:
         def task_of(part: PerPeriodAt, designs: list[Design]) -> RunTask:
