@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from attrs import frozen
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -12,6 +13,8 @@ Bools = NDArray[np.bool_]
 
 CHUNK = 1 << 14
 """Rows handled at a time. Temporaries of this length stay in the processor's cache."""
+_BLOCK, _NARROW = 256, 30
+"""BLAS multiplies blocks of so many rows, and at most so many columns, without first copying them."""
 
 
 def chunks(count: int, size: int = CHUNK) -> Iterator[slice]:
@@ -43,6 +46,27 @@ def rows_of(columns: Floats, rows: Ints) -> Floats:
     return columns.T.take(rows, axis=1).T
 
 
+@frozen(eq=False)
+class Picked:
+    """Some rows of some columns of a matrix, transposed. Each column is copied only when it is asked for."""
+
+    matrix: Floats
+    columns: Ints
+    rows: Ints
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def __getitem__(self, k: int) -> Floats:
+        return self.matrix[:, self.columns[k]].take(self.rows)
+
+    def __iter__(self) -> Iterator[Floats]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __array__(self, dtype: object = None, copy: bool | None = None) -> Floats:
+        return np.array(list(self))
+
+
 def independent(gram: Floats, sizes: Floats | None = None, tolerance: float = 1e-11) -> Bools:
     """Which columns are no combination of earlier ones, judged from their cross-products.
 
@@ -68,7 +92,7 @@ def solve_scaled(matrix: Floats, right: Floats) -> Floats:
 
 def gram(columns: Floats, weights: Floats) -> Floats:
     """X' W X."""
-    if not weights.min(initial=0) >= 0:
+    if (len(columns) >= CHUNK // 2 and columns.shape[1] <= _NARROW) or not weights.min(initial=0) >= 0:
         return cross(columns, columns, weights)
     roots = np.sqrt(weights)
     scaled = (columns[rows] * roots[rows, None] for rows in chunks(len(columns), CHUNK // 2))
@@ -76,9 +100,17 @@ def gram(columns: Floats, weights: Floats) -> Floats:
 
 
 def cross(left: Floats, right: Floats, weights: Floats) -> Floats:
-    """X' W Z. With a small result `@` keeps Python's lock, which `dot` gives up to the other threads."""
-    parts = (np.dot(left[rows].T, right[rows] * weights[rows, None]) for rows in chunks(len(left), CHUNK // 4))
-    return sum(parts, np.zeros((left.shape[1], right.shape[1])))
+    """X' W Z."""
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for rows in chunks(len(left), CHUNK // 2):
+        x, z = left[rows].T, right[rows].T * weights[rows]
+        if x.shape[1] % _BLOCK or not 16 <= total.size <= _NARROW**2:
+            # With a small result `@` keeps Python's lock, which `dot` gives up to the other threads.
+            total += np.dot(x, z.T)
+        else:
+            x, z = (each.reshape(len(each), -1, _BLOCK).swapaxes(0, 1) for each in (x, z))
+            total += (x @ z.swapaxes(1, 2)).sum(axis=0)
+    return total
 
 
 def errors_of(weights: Floats, covariance: Floats) -> Floats:

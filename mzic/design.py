@@ -37,6 +37,8 @@ class Design:
 
     def take(self, rows: Bools) -> "Design":
         """If the calendar is long beside these rows, it too is cut down to what they use."""
+        if rows.all() and 2 * self.calendar.shape[0] <= len(self):
+            return self
         places = np.flatnonzero(rows)
         calendar, cell = self.calendar, self.cell[places]
         if 2 * calendar.shape[0] > len(cell):

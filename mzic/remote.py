@@ -1,6 +1,8 @@
 """Passes over shards that stay on a Dask cluster. Dask schedules them, spills them, and makes lost ones again."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import cycle
 from typing import Any
 
 import attrs
@@ -24,12 +26,13 @@ class Cluster(Pool):
     """The workers of a Dask client. Each held part is a future."""
 
     client: Client = field(kw_only=True)
+    _directions: Iterator[int] = field(factory=lambda: cycle((1, -1)), init=False, eq=False, repr=False)
     remote = True
 
     def results(self, view: Sharded[U], shards: range) -> Iterator[U]:
         futures = self._submitted(view, shards, keep=False)
-        for some in chunks(len(futures), _AT_ONCE):
-            yield from self.client.gather(_finished(futures[some]))
+        for some in chunks(len(_finished(futures)), _AT_ONCE):
+            yield from self.client.gather(futures[some])
 
     def held(self, view: Sharded[Any]) -> Sequence[Any]:
         return _finished(self._submitted(view, range(view.count), keep=True))
@@ -43,7 +46,11 @@ class Cluster(Pool):
             found = (leaf.parts[shard % leaf.count] for leaf in leaves)
             return (each if isinstance(each, Future) else _Held(each, 0) for each in found)
 
-        return [self.client.submit(_run, recipe, np.geterr(), keep, *parts(shard), pure=False) for shard in shards]
+        # Passes go to and fro, so that each begins with the shards that the last left in memory.
+        order = shards[:: next(self._directions) if len(shards) > 1 else 1]
+        submit = partial(self.client.submit, _run, recipe, np.geterr(), keep, pure=False)
+        futures = {shard: submit(*parts(shard), priority=-place) for place, shard in enumerate(order)}
+        return [futures[shard] for shard in shards]
 
 
 @frozen(eq=False)
@@ -79,20 +86,19 @@ def _recipe(value: Any, leaves: list[Sharded[Any]], done: dict[int, _Step]) -> A
 
 
 def _run(recipe: _Step, settings: dict[str, Any], keep: bool, *parts: Any) -> Any:
-    given, done = [each.value if isinstance(each, _Held) else each for each in parts], dict[_Step, Any]()
-
-    def value(step: Any) -> Any:
-        if isinstance(step, _Step) and step not in done:
-            done[step] = given[step.leaf] if step.function is None else step.function(*map(value, step.arguments))
-        return done[step] if isinstance(step, _Step) else step
-
     with one_thread(), np.errstate(**settings):
-        result = value(recipe)
-    if not keep or isinstance(result, pd.DataFrame):
-        return result
-    seen: set[int] = set()
-    _size(given, seen)
-    return _Held(result, _size(result, seen))
+        result = _value(recipe, [each.value if isinstance(each, _Held) else each for each in parts], {})
+    return _Held(result, _size(result, set())) if keep and not isinstance(result, pd.DataFrame) else result
+
+
+def _value(step: Any, parts: list[Any], done: dict[_Step, Any]) -> Any:
+    if not isinstance(step, _Step):
+        return step
+    if step.function is None:
+        return parts[step.leaf]
+    if step not in done:
+        done[step] = step.function(*(_value(each, parts, done) for each in step.arguments))
+    return done[step]
 
 
 def _size(value: Any, seen: set[int]) -> int:

@@ -23,6 +23,8 @@ U = TypeVar("U")
 
 ENOUGH = 200_000
 """The most rows that are gathered for a quantile."""
+FEW = 8
+"""With more shards than this, memory is dearer than time."""
 
 
 @frozen
@@ -90,6 +92,20 @@ class Sharded(Generic[T_co]):
         """The function of each part, computed once and kept where the part is."""
         return self.view(function, *arguments).kept()
 
+    @property
+    def large(self) -> bool:
+        return self.count > FEW
+
+    def cache(self, function: Callable[..., U], *arguments: Any) -> "Sharded[U]":
+        """For a result that is bulky but quick to make again: a `map`, or in a large study a `view`."""
+        made = self.view(function, *arguments)
+        return made if made.large else made.kept()
+
+    def wrap(self, function: Callable[..., U], *arguments: Any) -> "Sharded[U]":
+        """For a result that holds on to its arguments: a `map`, or a `view` where spilling it would copy them."""
+        made = self.view(function, *arguments)
+        return made if made.large and made.pool.remote else made.kept()
+
     def gather(self, function: Callable[..., U], *arguments: Any) -> list[U]:
         return list(self.view(function, *arguments))
 
@@ -145,6 +161,11 @@ def added(first: Any, second: Any) -> Any:
     if attrs.has(type(first)):
         return type(first)(*added(attrs.astuple(first, recurse=False), attrs.astuple(second, recurse=False)))
     return first + second
+
+
+def zipped(values: Sequence[Sharded[U]]) -> Sharded[list[U]]:
+    """Each shard's parts of all of them, so that one pass does for all and they share the views that they use."""
+    return values[0].view(lambda *each: list(each), *values[1:])
 
 
 def distinct(values: Sharded[Any]) -> Floats:

@@ -29,7 +29,8 @@ class Likelihood:
     @classmethod
     def of(cls, task: Task, design: Design, unit: float, mean_weight: float) -> "Likelihood":
         """The response is divided by `unit`, so that no tolerance depends on its units."""
-        family, response, weights = FAMILIES[task.kind], task.response[task.train], task.weights[task.train]
+        rows = np.flatnonzero(task.train)
+        family, response, weights = FAMILIES[task.kind], task.response[rows], task.weights[rows]
         return cls(
             family, design.take(task.train), family.targets(response / unit, task.outputs), weights / mean_weight
         )

@@ -23,7 +23,7 @@ from mzic.estimation.state import FitState
 from mzic.sample.clustering import clusters_of
 from mzic.sample.inputs import designs_at
 from mzic.sample.shard import Shard
-from mzic.shards import Sharded
+from mzic.shards import Sharded, zipped
 
 MATTERS = 0.5
 """In standard errors. A bias of that size takes a 95% interval down to 92%."""
@@ -40,7 +40,7 @@ def bearing(state: FitState, targets: Targets, faults: Mapping[str, Sharded[Floa
     if not faults or not state.options.method.orthogonal:
         return list(faults)
     visits = state.sample.visits
-    centred = {name: each.map(np.subtract, each.sum(np.sum, 0) / len(visits)) for name, each in faults.items()}
+    centred = {name: each.cache(np.subtract, each.sum(np.sum, 0) / len(visits)) for name, each in faults.items()}
     adjustments = Adjustments(state, targets, {name: visits.design(own=each) for name, each in centred.items()})
     shifts = {name: adjustments.shift([name]) for name in faults}
     large = {name: each for name, shift in shifts.items() if (each := np.abs(shift.in_errors) > MATTERS).any()}
@@ -201,7 +201,7 @@ class Adjustments:
 
     @cached_property
     def _places(self) -> dict[str, Ints]:
-        ends = np.cumsum([design.first(lambda each: each.width) for design in self._new.values()])
+        ends = np.cumsum(zipped(list(self._new.values())).first(lambda designs: [each.width for each in designs]))
         return dict(zip(self._new, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
 
     def _design(self, k: int) -> Sharded[Design]:

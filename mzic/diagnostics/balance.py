@@ -28,7 +28,7 @@ _WORTH_IT = 1.25
 
 
 def weights(state: FitState) -> Finding:
-    values = state.root.equation.parts.view(lambda part: part.weights[part.weights > 0])
+    values = state.root.equation.parts.map(lambda part: part.weights[part.weights > 0])
     count, total, squares = values.sum(lambda each: (len(each), each.sum(), each @ each))
     ends = np.array(values.gather(lambda each: (each.min(initial=np.inf), each.max(initial=0)))) * count / total
     low, median, high = np.quantile(thinned(values, count), [0.01, 0.5, 0.99]) * count / total
@@ -114,6 +114,10 @@ def _values(visits: Rows, variable: Variable) -> Floats:
     return np.asarray(values.mean(axis=1) if values.shape[1] > 1 else values[:, 0])
 
 
+def _at_one_visit(visits: Rows, variables: Sequence[Variable]) -> Floats:
+    return np.reshape([_values(visits[:1], each) for each in variables], (len(variables), min(len(visits), 1)))
+
+
 def _standardised(visits: Rows, covariates: Sequence[_Covariate]) -> Floats:
     read = {variable: _values(visits, variable) for variable in {each.variable for each in covariates}}
     result = np.empty((len(covariates), len(visits)))
@@ -136,13 +140,13 @@ def _covariates(sample: Sample) -> list[_Covariate]:
         return np.array([(values - origin).sum(), ((values - origin) ** 2).sum()])
 
     factors, count = (each for role in sample.bound.factors.values() for each in role.values()), len(sample.visits)
-    named = dict(pair for each in factors for pair in zip(each.variable_names, each.variables, strict=True))
-    one_visit, found = sample.visits.rows.view(lambda visits: visits[:1]), []
-    for name, variable in named.items():
-        if sample.bound.involves_treat(variable):
-            continue
-        origin = np.concatenate(one_visit.gather(_values, variable))[0]
-        if not isinstance(sums := sample.visits.rows.sum(described, variable, origin), dict):
+    pairs = dict(pair for each in factors for pair in zip(each.variable_names, each.variables, strict=True))
+    named = {name: variable for name, variable in pairs.items() if not sample.bound.involves_treat(variable)}
+    rows, variables, found = sample.visits.rows, list(named.values()), []
+    origins = [each[0] for each in np.hstack(rows.gather(_at_one_visit, variables))]
+    every = rows.sum(lambda visits: [described(visits, *each) for each in zip(variables, origins, strict=True)])
+    for (name, variable), origin, sums in zip(named.items(), origins, every, strict=True):
+        if not isinstance(sums, dict):
             mean, square = sums / count
             found += [_Covariate(name, variable, None, origin + mean, np.sqrt(square - mean**2))] if square else []
         elif 1 < len(sums) <= _MOST_LEVELS:

@@ -1,6 +1,7 @@
 """Whether each nuisance predicts what was seen, from its lowest predictions to its highest."""
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from mzic.nuisances.propensity import Propensity
 from mzic.sample.clustering import runs_of
 from mzic.sample.inputs import Inputs
 from mzic.sample.shard import Assignments, Shard
-from mzic.shards import ENOUGH, Sharded, thinned
+from mzic.shards import ENOUGH, Sharded, added, thinned
 
 _BINS = 5
 _CHANCE = 5e-5
@@ -34,7 +35,7 @@ _Bins = tuple[Floats, Floats, Floats]
 
 @frozen(eq=False)
 class _Fitted:
-    """The rows that a nuisance learned from, in one shard."""
+    """The rows that a nuisance learned from, in one shard. Residuals and predictions are outputs by rows."""
 
     residuals: Floats
     predicted: Floats
@@ -61,29 +62,27 @@ def nuisances(state: FitState, targets: Targets) -> Finding:
 def _all_bins(state: FitState) -> Iterator[tuple[str, Sharded[Floats], _Bins]]:
     """For each prediction: its name, its values at the visits, and its bins."""
 
-    def of_treatment(own: Assignments, residuals: Floats, expected: Floats, members: Members, j: int) -> _Fitted:
-        return _Fitted(residuals[:, j], expected[:, j], own.weights, members.of(own.rows))
+    def of_treatment(own: Assignments, residuals: Floats, expected: Floats, members: Members) -> _Fitted:
+        return _Fitted(residuals.T, expected.T, own.weights, members.of(own.rows))
 
-    def of_outcome(shard: Shard, part: PerVisitAt, predicted: Floats, members: Members, k: int) -> _Fitted:
+    def of_outcome(shard: Shard, part: PerVisitAt, predicted: Floats, members: Members) -> _Fitted:
         rows, groups = np.flatnonzero(shard.reference), members.of(shard.visits)
-        return _Fitted(part.error(k)[rows], predicted[k, rows], shard.weights()[rows], groups[rows])
+        errors = np.array([part.error(k)[rows] for k in range(len(predicted))])
+        return _Fitted(errors, predicted.take(rows, axis=1), shard.weights()[rows], groups[rows])
 
     sample, learned, clusters = state.sample, state.nuisances, state.clusters
     if isinstance(propensity := learned.get("treat"), Propensity):
         groups = clusters if clusters.by_cell or not sample.bound.regional else runs_of(sample, 1)
-        for j, keys in enumerate(sample.treatment.keys):
-            given = treatment_history.residuals(state), propensity.expected, groups.members, j
-            name, fitted = (
-                "treat" + "".join(f"[{v}]" for v in keys.values()),
-                sample.assignments.map(of_treatment, *given),
-            )
-            yield name, propensity.predictions.view(np.take, j, 0), _binned(fitted, groups)
+        given = treatment_history.residuals(state), propensity.expected, groups.members
+        for j, bins in enumerate(_binned(sample.assignments.cache(of_treatment, *given), groups)):
+            name = "treat" + "".join(f"[{each}]" for each in sample.treatment.keys[j].values())
+            yield name, propensity.predictions.view(np.take, j, 0), bins
     if visits := learned.get("visit"):
         yield "visit", visits.predictions.view(np.take, 0, 0), _visit_bins(visits)
     if outcome := learned.get("outcome"):
-        for k, name in enumerate(sample.data.categories):
-            fitted = sample.shards.map(of_outcome, state.root.parts, outcome.predictions, clusters.members, k)
-            yield f"outcome[{name}]", outcome.predictions.view(np.take, k, 0), _binned(fitted, clusters)
+        fitted = sample.shards.cache(of_outcome, state.root.parts, outcome.predictions, clusters.members)
+        for k, bins in enumerate(_binned(fitted, clusters)):
+            yield f"outcome[{sample.data.categories[k]}]", outcome.predictions.view(np.take, k, 0), bins
 
 
 def _edges(predicted: Floats) -> Floats:
@@ -100,32 +99,33 @@ def _indicators(values: Floats, edges: Floats) -> Floats:
     return np.asarray(_bins(values, edges)[:, None] == np.arange(1, _BINS), dtype=float)
 
 
-def _binned(fitted: Sharded[_Fitted], clusters: Clusters) -> _Bins:
-    """Where values can be negative, ratios are of the distance above the lowest one seen."""
+def _binned(fitted: Sharded[_Fitted], clusters: Clusters) -> Iterator[_Bins]:
+    """For each output. Where values can be negative, ratios are of the distance above the lowest one seen."""
+
+    def described(own: _Fitted) -> tuple[tuple[int, float, Floats], Floats]:
+        sizes = len(own.weights), own.weights.sum(), own.residuals**2 @ own.weights
+        return sizes, (own.predicted + own.residuals).min(axis=1, initial=0)
 
     def by_cluster(own: _Fitted, members: Members) -> Floats:
-        places = own.cluster * _BINS + _bins(own.predicted, edges)
-        sums = [
-            np.bincount(places, own.weights * x, len(members) * _BINS) for x in (own.predicted - low, own.residuals)
-        ]
-        return np.reshape(sums, (2, -1, _BINS)).astype(float)
+        """Predictions and residuals, by cluster, output and bin."""
+        found = np.empty((2, len(members), len(edges), _BINS))
+        for j, predicted in enumerate(own.predicted):
+            places = own.cluster * _BINS + _bins(predicted, edges[j])
+            for sums, x in zip(found, (predicted - low[j], own.residuals[j]), strict=True):
+                sums[:, j] = sums_by(places, own.weights * x, len(members) * _BINS).reshape(-1, _BINS)
+        return found
 
-    count, weight, squares = fitted.sum(
-        lambda own: (len(own.weights), own.weights.sum(), own.weights @ own.residuals**2)
-    )
-    low = min(fitted.gather(lambda own: (own.predicted + own.residuals).min(initial=0)))
-    edges = _edges(thinned(fitted.view(lambda own: own.predicted), count))
-    sums = clusters.total(fitted.view(by_cluster, clusters.members)).kept()
+    sizes, lows = zip(*fitted.gather(described), strict=True)
+    (count, weight, squares), low = reduce(added, sizes), np.min(lows, axis=0)
+    edges = list(map(_edges, thinned(fitted.view(lambda own: own.predicted), count)))
+    sums = clusters.total(fitted.view(by_cluster, clusters.members))
     (total, gap), used = sums.sum(lambda each: (each.sum(axis=1), np.count_nonzero(each[0], axis=0)))
     share = gap / np.where(total, total, 1)
     clustered = np.sqrt(sums.sum(lambda each: ((each[1] - each[0] * share) ** 2).sum(axis=0)))
     # A bin with no event has tiny residuals; the spread that its predictions imply keeps it from looking precise.
-    implied = np.sqrt(np.abs(total) * squares / max(total.sum(), 1e-300) * weight / count)
-    return (
-        total + gap,
-        total,
-        np.maximum(-special.stdtrit(np.maximum(used - 1, 1), _CHANCE) * clustered, _REACH * implied),
-    )
+    implied = np.sqrt(np.abs(total) * (squares / np.maximum(total.sum(axis=1), 1e-300) * weight / count)[:, None])
+    by_chance = np.maximum(-special.stdtrit(np.maximum(used - 1, 1), _CHANCE) * clustered, _REACH * implied)
+    return zip(total + gap, total, by_chance, strict=True)
 
 
 def _visit_bins(visits: NuisanceFit) -> _Bins:

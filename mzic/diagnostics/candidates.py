@@ -1,6 +1,7 @@
 """Covariates that every panel holds, whether or not the spec mentions them, written as the spec would have them."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
+from operator import getitem
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,13 @@ from mzic.design import Design
 from mzic.errors import MzicError
 from mzic.formula.factors import literal
 from mzic.formula.splines import Spline
-from mzic.formula.variables import Level
+from mzic.formula.variables import Level, Variable
 from mzic.matrices import indicators
 from mzic.sample.history import earlier_columns
 from mzic.sample.observed import Column
 from mzic.sample.sample import Sample
-from mzic.shards import Sharded, distinct
+from mzic.sample.timeline import Rows
+from mzic.shards import Sharded, distinct, zipped
 
 REGION, TREND = "region", "s(time)"
 
@@ -95,34 +97,51 @@ def _written(name: str) -> str:
     return name if name.isidentifier() and name not in ("y", "total", "zeros", "time", "cat", "delay") else f"`{name}`"
 
 
-def columns_of(sample: Sample, term: str) -> Sharded[Design] | None:
-    """At the visits, centred, and 0 where there is no history. None if the spec could not have it."""
-    visits, cells = sample.visits, sample.visits.cells
-    if term == REGION:
+def columns_of(sample: Sample, terms: Collection[str]) -> dict[str, Sharded[Design]]:
+    """At the visits, centred, and 0 where there is no history. Terms that the spec could not have are left out."""
+    visits, cells, found = sample.visits, sample.visits.cells, {}
+    if REGION in terms:
         regions, member = np.unique(cells.region, return_inverse=True)
-        return visits.design(indicators(member, len(regions)))
-    if term == TREND:
+        found[REGION] = visits.design(indicators(member, len(regions)))
+    if TREND in terms:
         time = cells.period.astype(float)
-        columns = Spline.through(time, 4, penalised=False).columns(time)[:, 1:]
-        return visits.design(columns) if columns.size else None
+        if (columns := Spline.through(time, 4, penalised=False).columns(time)[:, 1:]).size:
+            found[TREND] = visits.design(columns)
+    variables = {term: each for term in terms if term not in (REGION, TREND) and (each := _variable(sample, term))}
+    shared = {term: each for term, each in variables.items() if each.level is Level.CALENDAR}
+    for term, values in _centred(shared, Sharded.of(cells), Sharded.of(sample.untreated > 0)):
+        found[term] = visits.design(values.only)
+    own = {term: each for term, each in variables.items() if term not in shared}
+    for term, values in _centred(own, visits.rows, sample.shards.view(lambda shard: shard.reference)):
+        found[term] = visits.design(own=values)
+    return {term: found[term] for term in terms if term in found}
+
+
+def _variable(sample: Sample, term: str) -> Variable | None:
     try:
         variable = sample.bound.expression(term)
     except MzicError:
         return None
-    if sample.bound.involves_treat(variable):
-        return None
-    by_cell = variable.level is Level.CALENDAR
-    values = (Sharded.of(cells) if by_cell else visits.rows).map(lambda rows: rows.read_once(variable))
-    if variable.categorical:
-        levels = distinct(values.view(lambda each: each[np.isfinite(each)]))[1:20]
-        values = values.view(lambda each: np.where(np.isfinite(each), each == levels, np.nan))
-    # Centred on the untreated, so that having no history cannot pass for a value of its own.
-    untreated = Sharded.of(sample.untreated > 0) if by_cell else sample.shards.view(lambda shard: shard.reference)
-    total, count = next((each for each in values.sum(_known_sums, untreated) if each[1]), (None, 0))
-    if total is None or not len(total):
-        return None
-    centred = values.map(lambda each: np.where(np.isfinite(each), each - total / count, 0))
-    return visits.design(centred.only) if by_cell else visits.design(own=centred)
+    return None if sample.bound.involves_treat(variable) else variable
+
+
+def _centred(
+    variables: Mapping[str, Variable], rows: Sharded[Rows], untreated: Sharded[Bools]
+) -> Iterator[tuple[str, Sharded[Floats]]]:
+    """On the untreated, so that having no history cannot pass for a value of its own."""
+    if not variables:
+        return
+    read, columns = rows.map(lambda own: [own.read_once(each) for each in variables.values()]), []
+    for j, variable in enumerate(variables.values()):
+        columns.append(values := read.view(getitem, j))
+        if variable.categorical:
+            levels = distinct(values.view(lambda each: each[np.isfinite(each)]))[1:20]
+            columns[j] = values.view(lambda x, levels: np.where(np.isfinite(x), x == levels, np.nan), levels)
+    sums = zipped([each.view(_known_sums, untreated) for each in columns]).sum(list)
+    for term, values, choices in zip(variables, columns, sums, strict=True):
+        total, count = next((each for each in choices if each[1]), (None, 0))
+        if total is not None and len(total):
+            yield term, values.view(lambda x, mean: np.where(np.isfinite(x), x - mean, 0), total / count)
 
 
 def _known_sums(values: Floats, untreated: Bools) -> list[tuple[Floats, int]]:

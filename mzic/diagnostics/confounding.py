@@ -31,8 +31,7 @@ def omitted(state: FitState, targets: Targets) -> Finding:
         return Finding([])
     present = set.intersection(*(_terms(state, role) for role in state.nuisances if role != "visit"))
     waiting = [each for each in candidates(sample) if not present >= set(each.terms)]
-    found = {term: columns_of(sample, term) for term in dict.fromkeys(t for each in waiting for t in each.terms)}
-    columns = {term: design for term, design in found.items() if design is not None}
+    columns = columns_of(sample, dict.fromkeys(term for each in waiting for term in each.terms))
     waiting = [each for each in waiting if columns.keys() >= set(each.terms)]
     adjustments, chosen, table = Adjustments(state, targets, columns), list[Candidate](), dict[str, float]()
 

@@ -34,10 +34,10 @@ class Equation:
 
     def changed(self, function: Callable[..., Any], *arguments: Any) -> "Equation":
         """With this function applied to each part."""
-        return evolve(self, parts=self.parts.map(function, *arguments))
+        return evolve(self, parts=self.parts.wrap(function, *arguments))
 
     def at(self, psi: Floats) -> "EquationAt":
-        parts = self.parts.map(lambda part: part.at(psi))
+        parts = self.parts.wrap(lambda part: part.at(psi))
         return EquationAt(self, psi, parts if self.refit is None else self.refit(parts))
 
     def metric(self) -> Metric:
@@ -71,11 +71,16 @@ class EquationAt:
 
     @cached_property
     def value(self) -> Floats:
-        return np.asarray(self.parts.sum(lambda part: part.value()))
+        return np.asarray(self.parts.sum(lambda part: part.value()) if self.equation.refit else self._both[0])
 
     @cached_property
     def jacobian(self) -> Floats:
-        return np.asarray(self.parts.sum(lambda part: part.jacobian()))
+        return np.asarray(self.parts.sum(lambda part: part.jacobian()) if self.equation.refit else self._both[1])
+
+    @cached_property
+    def _both(self) -> tuple[Floats, Floats]:
+        """Unless h moves with psi, J is cheap enough to come with U in one pass."""
+        return self.parts.sum(lambda part: (part.value(), part.jacobian()))
 
     def scores(self, clusters: Clusters) -> Sharded[Floats]:
         """U_g, clusters by terms, with the nuisances taken as known."""

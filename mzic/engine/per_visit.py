@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from attrs import evolve, frozen
 
-from mzic.arrays import CHUNK, Floats, Ints, chunks, cross, gram, rows_of, summed, summing
+from mzic.arrays import CHUNK, Floats, Ints, Picked, chunks, cross, gram, rows_of, summed, summing
 from mzic.engine.blip import BlipDesign
 from mzic.engine.clusters import Members, Places
 from mzic.engine.moments import Sizes
@@ -25,7 +25,7 @@ class PerVisit:
     scale: Scale
     blip: BlipDesign
     visits: Places
-    outcomes: Floats
+    outcomes: Floats | Picked
     """Y, categories by visits."""
     exposure: Floats
     residual: Floats
@@ -62,7 +62,7 @@ class PerVisit:
         for (k, visits), (j, each) in product(enumerate(self.active), enumerate(exposure)):
             blip.add(informed, k, j, j, gram(rows_of(blip.columns[k], visits), weights[visits] * (each[visits] != 0)))
         grams = squares, blip.gram(weights * self.residual**2), informed
-        totals = weights.sum(), (exposure**2).sum(), np.abs(self.outcomes).sum()
+        totals = weights.sum(), (exposure**2).sum(), sum(np.abs(each).sum() for each in self.outcomes)
         return Sizes(*grams, exposure**2 @ weights, *totals, int(np.count_nonzero(exposure)), len(weights))
 
     @cached_property

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve, frozen
 
+from mzic.arrays import Floats
 from mzic.design import Design
 from mzic.engine.blip import BlipDesign, Terms
 from mzic.engine.per_period import Delay, PerPeriod
@@ -20,6 +21,7 @@ from mzic.sample.periods import Needs, PeriodSample, stretches_of
 from mzic.sample.sample import Sample
 from mzic.sample.shard import Shard
 from mzic.sample.stretches import Stretches
+from mzic.sample.timeline import Rows
 from mzic.shards import Sharded
 
 
@@ -40,14 +42,16 @@ def per_visit(sample: Sample, scale: Scale) -> Blip:
     layout = conditioned_at(layout_at(sample, "effect", sample.visits), sample.visits)
     terms, treatment, categories = _terms(sample, layout), sample.treatment, len(sample.data.categories)
 
-    def part(shard: Shard) -> PerVisit:
-        columns = [Inputs(layout, shard.visits, k).matrix() for k in range(categories if layout.per_category else 1)]
-        design = BlipDesign(terms.places, terms.names, columns * (categories // len(columns)))
-        exposure = treatment.exposure(treatment.observed(shard.received))
-        given = shard.visits, shard.outcomes, exposure, exposure, shard.weights()
-        return PerVisit(scale, design, *given, assignment=shard.assignment)
+    def columns(visits: Rows) -> list[Floats]:
+        found = [Inputs(layout, visits, k).matrix() for k in range(categories if layout.per_category else 1)]
+        return found * (categories // len(found))
 
-    return Blip(layout, terms, sample.shards.map(part))
+    def part(shard: Shard, x: list[Floats]) -> PerVisit:
+        exposure = treatment.exposure(treatment.observed(shard.received))
+        given = shard.visits, shard.amounts, exposure, exposure, shard.weights()
+        return PerVisit(scale, BlipDesign(terms.places, terms.names, x), *given, assignment=shard.assignment)
+
+    return Blip(layout, terms, sample.shards.wrap(part, sample.visits.rows.map(columns)))
 
 
 def per_period(sample: Sample, scale: Scale, needs: Needs) -> Blip:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
+import numpy as np
 from attrs import evolve, field, frozen
 
 from mzic.engine.equation import Equation
@@ -117,7 +118,10 @@ class Steps:
 def solved_for_buying(state: FitState) -> Solution:
     """The same equation for whether each outcome is above 0. Nuisances that read no outcome are kept."""
     sample = state.sample.with_outcomes(state.sample.shards.view(lambda shard: 1.0 * (shard.outcomes > 0)))
-    blip = evolve(state.blip, parts=state.blip.parts.map(lambda part: evolve(part, outcomes=1.0 * (part.outcomes > 0))))
+    blip = evolve(
+        state.blip,
+        parts=state.blip.parts.map(lambda part: evolve(part, outcomes=1.0 * (np.asarray(part.outcomes) > 0))),
+    )
     nuisances = {
         role: each.learn(_given(evolve(each.task, sample=sample), blip, state.options)) if each.reads_outcomes else each
         for role, each in state.nuisances.items()

@@ -93,9 +93,9 @@ def check_outcomes(sample: Sample, scale: Scale) -> None:
     titles = ["any"] if sample.treatment.continuous else sample.treatment.titles
 
     def found(shard: Shard) -> list[tuple[bool, Bools]]:
-        counts = shard.weights() > 0
+        counts, positive = shard.weights() > 0, shard.outcomes > 0
         arms = [counts] if len(titles) == 1 else [counts & (shard.received == j) for j in range(len(titles))]
-        return [(bool(visits.any()), (shard.outcomes > 0) @ visits) for visits in arms]
+        return [(bool(visits.any()), (positive & visits).any(axis=1)) for visits in arms]
 
     for name, (any_visit, positive) in zip(titles, sample.shards.sum(found), strict=True):
         if not any_visit:
@@ -161,9 +161,8 @@ def blame_levels(sample: Sample, layout: Layout, equation: Equation) -> None:
 
 def _needs(part: PerVisit, arms: list[str], categories: tuple[str, ...]) -> Iterator[tuple[str, Bools]]:
     """The kinds of visit that every level must have, in each of these categories, with the words for their lack."""
-    positive = dict(zip(categories, part.outcomes > 0, strict=False)) or {
-        "any category": (part.outcomes > 0).any(axis=0)
-    }
+    above = np.asarray(part.outcomes) > 0
+    positive = dict(zip(categories, above, strict=False)) or {"any category": above.any(axis=0)}
     for arm, exposure, residual in zip(arms, part.exposure, part.residual, strict=False):
         treated, aside = (arm, "") if len(part.exposure) == 1 else (f"under {arm}", f" than those under {arm}")
         yield f"no visit is {treated}", exposure != 0

@@ -23,13 +23,16 @@ def estimates_of(question: Question, state: FitState, covariance: Floats) -> Est
     at_risk = sample.at_risk.reshape(-1, sample.timeline.periods)
     centre = sample.treatment.mean * sample.treatment.continuous
     tasks = [each.task for each in state.nuisances.values()]
+    subjects, treated = sample.shards.sum(
+        lambda own: (np.count_nonzero(np.bincount(own.spells.subject)), np.count_nonzero(own.received != centre))
+    )
     counts = {
-        "subjects": sample.shards.sum(lambda shard: np.count_nonzero(np.bincount(shard.spells.subject))),
+        "subjects": subjects,
         "regions": at_risk.any(axis=1).sum(),
         "periods": at_risk.any(axis=0).sum(),
         "subject-periods": at_risk.sum(),
         "visits": len(sample.visits),
-        "treated visits": sample.shards.sum(lambda shard: np.count_nonzero(shard.received != centre)),
+        "treated visits": treated,
         "clusters": clusters.count,
     }
     periods, solution, lags = state.blip.periods, state.solution, sample.bound.spec.lags

@@ -46,7 +46,7 @@ def totals_of(state: FitState, estimates: Estimates, by: str | None = None) -> p
     """By group, if there are any, and category. The errors are by the delta method."""
     sample, periods, scale, psi = state.sample, state.blip.periods, estimates.scale, estimates.psi
     if periods is None:
-        touched = state.blip.parts.map(_of_visits, sample.shards, sample.treatment.centre)
+        touched = state.blip.parts.cache(_of_visits, sample.shards, sample.treatment.centre)
     else:
         touched = state.blip.parts.map(_of_periods, periods.stretches)
     variable = None if by is None else _key(sample, by) or grouping(sample, [by])[0]
@@ -79,7 +79,7 @@ def totals_of(state: FitState, estimates: Estimates, by: str | None = None) -> p
             )
         return found
 
-    untreated = touched.map(blipped)
+    untreated = touched.cache(blipped)
     found = touched.sum(sums, untreated, groups)
     if between is not None:
         found[:, :, 2:] = state.blip.parts.sum(_blips_by_group, between, levels)
@@ -120,9 +120,8 @@ def _of_visits(part: PerVisit, shard: Shard, centre: float) -> _Touched:
     which = np.flatnonzero((np.abs(doses) > 1e-12 * abs(centre)).any(axis=0) & (weights > 0))
     distinct = {id(columns): columns for columns in part.blip.columns}
     blips = {key: np.hstack([rows_of(x, which) * each[which, None] for each in doses]) for key, x in distinct.items()}
-    return _Touched(
-        shard.visits[which], weights[which], part.outcomes[:, which], [blips[id(x)] for x in part.blip.columns]
-    )
+    outcomes = np.array([each[which] for each in part.outcomes])
+    return _Touched(shard.visits[which], weights[which], outcomes, [blips[id(x)] for x in part.blip.columns])
 
 
 def _of_periods(part: PerPeriod, runs: Stretches) -> _Touched:

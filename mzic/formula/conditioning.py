@@ -5,12 +5,14 @@ replaced by what the earlier ones leave unexplained. The columns then span the s
 takes their coefficients back to the formula as it was written.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from attrs import evolve
 
 from mzic.arrays import Floats
 from mzic.formula.factors import Factor
-from mzic.formula.layout import Block, Layout, Reader
+from mzic.formula.layout import Block, Layout
 from mzic.formula.variables import Constant, Level, Operation, Variable, inherited
 
 _FAR = 0.1
@@ -21,13 +23,13 @@ second is only the rounding of a true alias."""
 _ONE = Constant(value=1)
 
 
-def conditioned(layout: Layout, read: Reader) -> Layout:
-    """`read` gives the variables at a sample of rows."""
+def conditioned(layout: Layout, read: Callable[[list[tuple[Variable, str]]], list[Floats]]) -> Layout:
+    """`read` gives some variables at a sample of rows. Each comes with the name that an error would use."""
     earlier: dict[Variable, Floats] = {}
-    for factor in layout.factors:
-        if not _as_it_is(factor) or factor.categorical or factor.per_category:
-            continue
-        variable, values = factor.variables[0], read(factor.variables[0], factor.name)
+    numbers = [
+        (f.variables[0], f.name) for f in layout.factors if _as_it_is(f) and not (f.categorical or f.per_category)
+    ]
+    for (variable, name), values in zip(numbers, read(numbers), strict=True):
         if not 0 < values.std() < _FAR * abs(values.mean()):
             continue
         candidates = {_ONE: np.ones(len(values))} | {v: x for v, x in earlier.items() if v.level in variable.level}
@@ -40,7 +42,7 @@ def conditioned(layout: Layout, read: Reader) -> Layout:
                 residual = _less(variable, slopes)
                 restore = step if layout.restore is None else layout.restore @ step
                 layout = evolve(_replaced(layout, variable, residual), restore=restore)
-                variable, values = residual, read(residual, factor.name)
+                variable, values = residual, read([(residual, name)])[0]
         earlier[variable] = values
     return layout
 

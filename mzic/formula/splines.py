@@ -4,11 +4,17 @@ from functools import cached_property
 
 import numpy as np
 from attrs import frozen
+from scipy import sparse
 
-from mzic.arrays import Floats
+from mzic.arrays import Bools, Floats
 
 _SKEW = 100
 """A knot interval this many times the median one marks a variable as too skewed to smooth as it is."""
+
+
+def apart(values: Floats, span: float) -> Bools:
+    """Which of some sorted values exceed the one before by more than rounding. `span` is the variable's range."""
+    return np.asarray(np.r_[True, np.diff(values) > 1e-11 * np.abs(values[1:]) + 1e-14 * span])
 
 
 @frozen(eq=False)
@@ -27,8 +33,7 @@ class Spline:
     @classmethod
     def through(cls, values: Floats, size: int, *, penalised: bool) -> "Spline":
         distinct = np.unique(values)
-        rounding = 1e-11 * np.abs(distinct[1:]) + 1e-14 * (distinct[-1] - distinct[0])
-        distinct = distinct[np.r_[True, np.diff(distinct) > rounding]]
+        distinct = distinct[apart(distinct, distinct[-1] - distinct[0])]
         places = np.linspace(0, len(distinct) - 1, min(size, len(distinct)))
         knots = np.interp(places, np.arange(len(distinct)), distinct)
         steps = np.diff(knots)
@@ -43,12 +48,16 @@ class Spline:
         if self.squash:
             values = np.arcsinh((values - self.squash[0]) / self.squash[1])
         interval = np.searchsorted(self.knots[1:-1], values)
-        along = np.clip((values - self.knots[interval]) / np.diff(self.knots)[interval], 0, 1)[:, None]
-        result: Floats = self._cubics[3].take(interval, axis=0)
-        for power in (2, 1, 0):
-            result *= along
-            result += self._cubics[power].take(interval, axis=0)
-        return result
+        along = np.clip((values - self.knots[interval]) / np.diff(self.knots)[interval], 0, 1)
+        powers, places = np.ones((len(values), 4)), np.empty((len(values), 4), dtype=np.int32)
+        places[:, 0] = interval
+        for power in (1, 2, 3):
+            np.multiply(powers[:, power - 1], along, out=powers[:, power])
+            places[:, power] = interval + power * (len(self.knots) - 1)
+        cubics, starts = self._cubics.reshape(-1, len(self.knots)), np.arange(0, powers.size + 1, 4, dtype=np.int32)
+        return np.asarray(
+            sparse.csr_array((powers.ravel(), places.ravel(), starts), (len(values), len(cubics))) @ cubics
+        )
 
     @property
     def roughness(self) -> Floats:

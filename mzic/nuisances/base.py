@@ -58,14 +58,15 @@ class NuisanceTask:
     def fitted(
         self, fit: Callable[[Sharded[AnyTask]], Fitted[AnyTask]], tasks: Sharded[AnyTask]
     ) -> tuple[Fitted[AnyTask], Sharded[Floats]]:
-        """The learner's fit, cross-fitted if need be, and its predictions."""
-        fitted = fit(tasks) if self.folds == 1 else CrossFitted.of(fit, tasks, self.folds)
+        """The learner's fit, and its predictions."""
+        fitted = self.in_folds(fit, tasks)
         predictions = tasks.map(fitted.predict)
-        if bad := predictions.sum(lambda each: int((~np.isfinite(each)).sum())):
-            raise EstimationError(
-                f"{bad:,} of its predictions are missing or infinite. Try another learner or settings."
-            )
+        refuse_missing(predictions.sum(lambda each: int((~np.isfinite(each)).sum())))
         return fitted, predictions
+
+    def in_folds(self, fit: Callable[[Sharded[AnyTask]], Fitted[AnyTask]], tasks: Sharded[AnyTask]) -> Fitted[AnyTask]:
+        """The learner's fit, cross-fitted if need be."""
+        return fit(tasks) if self.folds == 1 else CrossFitted.of(fit, tasks, self.folds)
 
     @contextmanager
     def blame(self) -> Iterator[None]:
@@ -154,6 +155,13 @@ class NuisanceFit:
     @property
     def _held_out(self) -> NuisanceTask:
         return evolve(self.task, folds=min(DEFAULT_FOLDS, self.task.clusters.count), seed=0)
+
+
+def refuse_missing(predictions: int) -> None:
+    if predictions:
+        raise EstimationError(
+            f"{predictions:,} of its predictions are missing or infinite. Try another learner or settings."
+        )
 
 
 def over_summands(part: PerVisitAt, category: int | None, derivative: Callable[..., Floats], *given: Any) -> Floats:

@@ -37,7 +37,8 @@ class Intensity(NuisanceFit):
             _untreated(task, layout) if task.stabilize else None,
         )
         with task.blame():
-            prepared = risks.map(RiskSet.prepared) if designed else risks
+            pieces = risks.map(RiskSet.worth_keeping) if designed else None
+            prepared = risks.view(lambda risk, kept: evolve(risk, kept=kept), pieces)
             fit, logs = task.fitted(task.learner.fit_visits, prepared.view(_task_of, task.seed, task.dealt, reference))
         top = max(logs.gather(lambda each: each.max(initial=-np.inf)))
         level = top + np.log(logs.sum(lambda each: np.exp(each - top).sum()) / len(task.sample.visits))

@@ -1,8 +1,8 @@
 """The outcome model h: each category's mean without treatment, given history."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
@@ -10,18 +10,43 @@ from attrs import evolve, frozen
 from scipy.special import xlogy
 
 from mzic.arrays import Bools, Floats
-from mzic.backends.protocol import Fitted, Task
+from mzic.backends.protocol import Features, Fitted, Task
+from mzic.design import Design
 from mzic.engine.clusters import Members
 from mzic.engine.equation import Equation, EquationAt
 from mzic.engine.per_visit import PerVisitAt, Summand
 from mzic.errors import EstimationError, counted, listing
-from mzic.nuisances.base import NuisanceFit, NuisanceTask, over_summands
+from mzic.formula.layout import Layout
+from mzic.nuisances.base import NuisanceFit, NuisanceTask, over_summands, refuse_missing
 from mzic.sample.inputs import Inputs
 from mzic.sample.shard import Shard
-from mzic.shards import Sharded
+from mzic.shards import Sharded, zipped
 
 _CAP = 10
 """A predicted amount may be at most this many times the largest that was fitted."""
+
+
+@frozen(eq=False)
+class _Training:
+    """The visits of a shard that the model learns from, with no more of them than a learner of designs reads."""
+
+    layout: Layout
+    design: Design
+    amounts: Floats
+    own_weights: Floats
+
+    @classmethod
+    def of(cls, inputs: Inputs, shard: Shard, train: Bools) -> Self:
+        rows = np.flatnonzero(train)
+        amounts = np.array([each[rows] for each in shard.amounts])
+        return cls(inputs.layout, inputs.design.take(train), amounts, shard.weights()[rows])
+
+    @property
+    def every(self) -> Bools:
+        return np.ones(len(self.design), dtype=bool)
+
+    def weights(self) -> Floats:
+        return self.own_weights
 
 
 @frozen(eq=False)
@@ -36,28 +61,32 @@ class OutcomeModel(NuisanceFit):
     def learn(cls, task: NuisanceTask, tick: Callable[[], None] = lambda: None) -> Self:
         sample, kind, seed, categories = task.sample, task.scale.family, task.seed, task.sample.data.categories
 
-        def task_of(inputs: Inputs, shard: Shard, train: Bools, folds: Members | None, k: int) -> Task:
-            return Task(inputs, shard.outcomes[k], kind, train, shard.weights(), seed, (categories[k],), folds)
+        def task_of(inputs: Features, own: Shard | _Training, train: Bools, folds: Members | None, k: int) -> Task:
+            return Task(inputs, own.amounts[k], kind, train, own.weights(), seed, (categories[k],), folds)
 
         train = sample.shards.map(lambda shard: shard.reference & (shard.weights() > 0))
         per_category = any(factor.per_category for factor in sample.bound.factors["outcome"].values())
-        fits, predictions, caps, notes = [], [], np.full(len(categories), np.inf), dict[str, list[str]]()
-        for k, name in enumerate(categories):
+        # Those rows are taken out once, if all the categories can share them.
+        apart = task.learner.sharded and task.learner.reads_design and task.folds == 1 and not per_category
+        fits, notes = [], dict[str, list[str]]()
+        for k in range(len(categories)):
             if per_category or not k:
                 inputs = task.inputs(sample.visits, train, k)
+                training = inputs.map(_Training.of, sample.shards, train) if apart else None
+            tasks = own = inputs.view(task_of, sample.shards, train, task.dealt, k)
+            if training is not None:
+                own = training.view(lambda each, k: task_of(cast(Features, each), each, each.every, None, k), k)
             with task.blame():
-                tasks = inputs.view(task_of, sample.shards, train, task.dealt, k)
-                (fit, values), drawn_in = task.fitted(task.learner.fit, tasks), []
-                if kind == "amount":
-                    caps[k] = _CAP * max(tasks.gather(lambda own: own.response.max(initial=0, where=own.train)))
-                    drawn_in = _out_of_range(values, caps[k], name)
-            fits.append((fit, tasks))
-            predictions.append(values.view(np.clip, 0, caps[k]) if drawn_in else values)
-            for note in (*fit.notes, *drawn_in):
-                notes.setdefault(note, []).append(name)
+                fits.append((task.in_folds(task.learner.fit, own), tasks))
             tick()
+        del training, own
+        with task.blame():
+            predictions, caps, drawn_in = _in_range(_predicted(fits), sample.shards, train, categories, kind)
+        for name, (fit, _), more in zip(categories, fits, drawn_in, strict=True):
+            for note in (*fit.notes, *more):
+                notes.setdefault(note, []).append(name)
         merged = (f"outcome{f' ({listing(of)})' * (len(of) < len(fits))}: {note}" for note, of in notes.items())
-        return cls(task, fits, _stacked(predictions), tuple(merged), caps)
+        return cls(task, fits, predictions, tuple(merged), caps)
 
     def enter(self, equation: Equation) -> Equation:
         if self.task.sample.treatment.continuous:
@@ -69,7 +98,8 @@ class OutcomeModel(NuisanceFit):
 
     def derivatives(self, root: EquationAt) -> list[Floats]:
         given = self.predictions, self.caps
-        return [root.parts.sum(over_summands, k, _derivative, *each, *given) for k, each in enumerate(self.fits)]
+        found = [root.parts.view(over_summands, k, _derivative, *each, *given) for k, each in enumerate(self.fits)]
+        return zipped(found).sum(list)
 
     def held_out_loss(self, root: EquationAt) -> float:
         """Of H: the Poisson deviance over the category's mean, or the squared error, averaged over categories."""
@@ -102,8 +132,7 @@ class OutcomeModel(NuisanceFit):
         for k, (fit, tasks) in enumerate(self.fits):
             tasks = tasks.view(lambda own, part, k: evolve(own, response=part.blipped(k)), parts, k)
             fits.append((fit.refit(tasks), tasks))
-        predictions = _stacked([tasks.view(fit.predict) for fit, tasks in fits])
-        return evolve(self, fits=fits, predictions=predictions, caps=np.full(len(fits), np.inf))
+        return evolve(self, fits=fits, predictions=_predicted(fits), caps=np.full(len(fits), np.inf))
 
     def _following(self, parts: Sharded[PerVisitAt]) -> Sharded[PerVisitAt]:
         def derivative(part: PerVisitAt, fit: Fitted[Task], own: Task, k: int) -> Floats:
@@ -120,13 +149,27 @@ def _derivative(summand: Summand, fit: Fitted[Task], own: Task, predictions: Flo
     return -fit.derivative(own, 0, summand.columns, summand.weight * summand.residual * moves)
 
 
-def _stacked(predictions: list[Sharded[Floats]]) -> Sharded[Floats]:
-    return predictions[0].map(lambda *each: np.array([values[:, 0] for values in each]), *predictions[1:])
+def _predicted(fits: Sequence[tuple[Fitted[Task], Sharded[Task]]]) -> Sharded[Floats]:
+    found = zipped([tasks.view(fit.predict) for fit, tasks in fits])
+    return found.map(lambda each: np.array([values[:, 0] for values in each]))
 
 
-def _out_of_range(values: Sharded[Floats], cap: float, category: str) -> list[str]:
-    """Notes on a linear learner's few negative means, and a log link's wild extrapolations. Both are drawn in."""
-    low, high, count = values.sum(lambda each: (int((each < 0).sum()), int((each > cap).sum()), len(each)))
+def _in_range(
+    predictions: Sharded[Floats], shards: Sharded[Shard], train: Sharded[Bools], categories: Sequence[str], kind: str
+) -> tuple[Sharded[Floats], Floats, list[list[str]]]:
+    """A linear learner's few negative amounts and a log link's wild ones are drawn in. With the caps, and notes."""
+    for count in predictions.sum(lambda each: (~np.isfinite(each)).sum(axis=1)):
+        refuse_missing(int(count))
+    if kind != "amount":
+        return predictions, np.full(len(categories), np.inf), [[] for _ in categories]
+    largest = shards.gather(lambda shard, own: [(each * own).max(initial=0) for each in shard.amounts], train)
+    caps = _CAP * np.max(largest, axis=0)[:, None]
+    low, high, count = predictions.sum(lambda h: ((h < 0).sum(axis=1), (h > caps).sum(axis=1), h.shape[1]))
+    notes = [_drawn_in(*each, count) for each in zip(categories, low.tolist(), high.tolist(), strict=True)]
+    return predictions.map(np.clip, 0, caps) if any(notes) else predictions, caps[:, 0], notes
+
+
+def _drawn_in(category: str, low: int, high: int, count: int) -> list[str]:
     if low > count / 5:
         raise EstimationError(
             f"it predicts a negative amount of {category} at {counted(low, 'visit')}. Use a Poisson loss or TwoPart."

@@ -1,7 +1,7 @@
 """What a Panel holds once its tables are checked: arrays in one fixed order."""
 
 from collections.abc import Collection
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import pandas as pd
 from attrs import evolve, frozen
@@ -9,6 +9,8 @@ from attrs import evolve, frozen
 from mzic.arrays import Bools, Floats, Ints
 from mzic.io.columns import Covariate, Values
 from mzic.shards import Sharded
+
+Array = TypeVar("Array", Floats, Ints)
 
 
 class Table(Protocol):
@@ -132,7 +134,7 @@ class Data:
     def outcome_names(self) -> tuple[str, ...]:
         return self.every_category or self.categories
 
-    def fitted(self, outcomes: Floats) -> Floats:
+    def fitted(self, outcomes: Array) -> Array:
         """Of some rows of `outcomes`, the columns of `categories`."""
         kept = set(self.categories)
         return outcomes[:, [name in kept for name in self.every_category]] if self.every_category else outcomes

@@ -40,7 +40,7 @@ def outcome_names(outcomes: str | Iterable[object]) -> tuple[str, ...]:
 
 def wide(frame: Frame, names: tuple[str, ...], rows: Ints, visit: Ints) -> Outcomes:
     """`rows` are the rows that count, and `visit` is the visit that each belongs to, in rising order."""
-    result = np.empty((int(visit[-1]) + 1, len(names)))
+    result = np.empty((int(visit[-1]) + 1, len(names)), order="F")
     shared = np.bincount(visit)[visit] > 1
     negative = None
     for place, name in enumerate(names):
@@ -73,14 +73,14 @@ def line_items(
         rows = np.arange(frame.length)
     values, negative = checked(frame, amount, rows)
     try:
-        sums = sums_of(visit * len(names) + places, values, count * len(names))
+        sums = sums_of(places * count + visit, values, count * len(names))
     except MemoryError:
         raise DataError(
             f"{counted(count, 'visit')} by {len(names):,} categories of column {category!r} need "
             f"{count * len(names) * 8 / 2**30:,.1f} GiB, which is more memory than there is. Pick or group the "
             "categories with the `outcomes` option."
         ) from None
-    return Outcomes(names, sums.reshape(count, -1), negative)
+    return Outcomes(names, sums.reshape(-1, count).T, negative)
 
 
 def item_places(

@@ -225,7 +225,7 @@ def _visits(entries: pd.DataFrame, categories: int, items: bool) -> tuple[Ints, 
     elif count < len(visit):
         amounts = np.column_stack([sums_of(visit, each, count) for each in amounts.T])
     summed = Summed.of(first, periods, entries["trip"].to_numpy() if items else None)
-    return entries.index.to_numpy()[first], periods[first], np.ascontiguousarray(amounts), summed
+    return entries.index.to_numpy()[first], periods[first], np.asfortranarray(amounts), summed
 
 
 def _shard(visits: tuple[Ints, Ints, Any, Summed], data: Data) -> Data:

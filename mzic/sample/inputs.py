@@ -1,24 +1,25 @@
 """One formula at the rows that it models. Its levels, knots and centres are learned once, from all the shards."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from attrs import evolve, frozen
 
-from mzic.arrays import Bools, Floats
+from mzic.arrays import Bools, Floats, Ints
 from mzic.design import Design
 from mzic.formula.conditioning import conditioned
 from mzic.formula.factors import Factor
 from mzic.formula.layout import Layout, lay_out
 from mzic.formula.variables import Variable
 from mzic.matrices import centred
+from mzic.sample.knots import for_factor
 from mzic.sample.reading import finite, reader
 from mzic.sample.row_set import RowSet
 from mzic.sample.sample import Sample
 from mzic.sample.tallies import in_order, pooled, tally
 from mzic.sample.timeline import Rows
-from mzic.shards import Sharded, distinct
+from mzic.shards import Sharded
 
 _SAMPLE = 4096
 
@@ -32,6 +33,8 @@ class Inputs:
     category: int = 0
     prepared: Design | None = None
     """These rows of a design that was made for all the shards."""
+    complete: bool = True
+    """Otherwise its own columns are still to be made."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -44,27 +47,39 @@ class Inputs:
 
     @cached_property
     def design(self) -> Design:
-        if self.prepared is not None:
-            return self.prepared
-        return designs_at(self.layout, RowSet.of(Sharded.of(self.rows), self.rows.timeline), self.category).only
+        if (design := self.prepared) is None:
+            return designs_at(self.layout, RowSet.of(Sharded.of(self.rows), self.rows.timeline), self.category).only
+        if self.complete:
+            return design
+        own = _own_columns(self.rows, self.layout.only(lambda block: not block.on_calendar), self.category)
+        return evolve(design, own=_recentred(own, design.centre[~design.on_calendar]))
 
 
 def inputs_at(layout: Layout, where: RowSet, category: int = 0, *, designed: bool = True) -> Sharded[Inputs]:
-    designs = designs_at(layout, where, category) if designed else None
-    return where.rows.view(lambda rows, design: Inputs(layout, rows, category, design), designs)
-
-
-def designs_at(layout: Layout, where: RowSet, category: int = 0) -> Sharded[Design]:
-    """If the formula has an intercept, the columns are centred."""
+    """If the formula has an intercept, the columns are centred. A large study makes them in each pass that asks."""
+    if not designed:
+        return where.rows.view(partial(Inputs, layout), category)
     shared, own = layout.only(lambda block: block.on_calendar), layout.only(lambda block: not block.on_calendar)
     on_calendar, centre = layout.each_column(lambda block: block.on_calendar), np.zeros(layout.width)
     calendar = shared.split_matrix(reader(where.cells, category), len(where.cells))
-    parts = where.rows.map(lambda rows: (Inputs(own, rows, category).matrix(), np.zeros(own.width)))
+    parts = where.rows.cache(_own_columns, own, category)
     if layout.constant.any():
         calendar, centre[on_calendar] = centred(calendar, where.counts.astype(float))
         centre[~on_calendar] = parts.sum(lambda each: np.ones(len(each[0])) @ each[0]) / len(where)
-    columns = parts.map(_recentred, centre[~on_calendar])
-    return where.place.view(lambda place, own: Design(calendar, place, own, on_calendar, centre), columns)
+
+    def inputs(rows: Rows, place: Ints, columns: Floats | None) -> Inputs:
+        design = Design(calendar, place, np.empty((0, 0)) if columns is None else columns, on_calendar, centre)
+        return Inputs(layout, rows, category, design, complete=columns is not None)
+
+    return where.rows.view(inputs, where.place, None if parts.large else parts.map(_recentred, centre[~on_calendar]))
+
+
+def designs_at(layout: Layout, where: RowSet, category: int = 0) -> Sharded[Design]:
+    return inputs_at(layout, where, category).view(lambda each: each.design)
+
+
+def _own_columns(rows: Rows, own: Layout, category: int) -> tuple[Floats, Floats]:
+    return Inputs(own, rows, category).matrix(), np.zeros(own.width)
 
 
 def _recentred(part: tuple[Floats, Floats], centre: Floats) -> Floats:
@@ -96,7 +111,7 @@ def layout_at(
             return in_order(pooled(where.rows.view(read, marks).gather(tally)), factor.width)
         if factor.on_calendar:
             return read(where.cells, None if marks is None else where.by_cell(marks) > 0)
-        return distinct(where.rows.view(read, marks))
+        return for_factor(factor, where.rows.view(read, marks))
 
     return learn_layout(sample, role, values_of)
 
@@ -104,7 +119,12 @@ def layout_at(
 def conditioned_at(layout: Layout, where: RowSet) -> Layout:
     """The same span of columns, reparametrised if need be so that rounding cannot spoil their cross-products."""
     some = where.thinned(_SAMPLE)
-    return conditioned(layout, lambda *what: np.concatenate(some.gather(lambda rows: reader(rows)(*what))))
+
+    def read(wanted: list[tuple[Variable, str]]) -> list[Floats]:
+        found = some.gather(lambda rows: [reader(rows)(*each) for each in wanted]) if wanted else []
+        return list(map(np.concatenate, zip(*found, strict=True)))
+
+    return conditioned(layout, read)
 
 
 def learn_layout(sample: Sample, role: str, values_of: Callable[[Factor, Variable], Floats]) -> Layout:

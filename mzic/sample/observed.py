@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from attrs import frozen
 
-from mzic.arrays import Bools, Floats, Ints
+from mzic.arrays import Bools, Floats, Ints, rows_of
 from mzic.errors import DataError, suggestion
 from mzic.formula import hints
 from mzic.formula.spec import OUTCOME_WORDS, Spec
@@ -127,7 +127,7 @@ class Outcome(Observed):
         data = rows.timeline.data
         shown = data.outcomes
         if rows.period is not data.visited:
-            shown = shown.take(rows.visits_before, axis=0, mode="clip")
+            shown = rows_of(shown, np.minimum(rows.visits_before, len(shown) - 1))
         if isinstance(self.which, int):
             return shown[:, [self.which]]
         if self.which == "y":

@@ -18,12 +18,13 @@ from mzic.formula.layout import Layout
 from mzic.formula.variables import Level, Variable
 from mzic.matrices import Matrix, SplitMatrix
 from mzic.sample.inputs import Inputs, conditioned_at, inputs_at, learn_layout
+from mzic.sample.knots import for_factor
 from mzic.sample.reading import finite, reader
 from mzic.sample.sample import Sample
 from mzic.sample.shard import Shard
 from mzic.sample.tallies import values_at_risk
 from mzic.sample.timeline import Rows
-from mzic.shards import Sharded, distinct
+from mzic.shards import Sharded
 
 _KEPT = 1 << 23
 """Batches of subject-periods are kept between passes if they hold no more numbers than this."""
@@ -55,10 +56,10 @@ class RiskSet:
         for rows in self.shard.subject_periods():
             yield Inputs(self.calendar.layout, rows), visit_period[rows.spell] == rows.period
 
-    def prepared(self) -> "RiskSet":
-        """With its pieces kept for many passes, unless they would take too much memory."""
+    def worth_keeping(self) -> list[Piece] | None:
+        """Its pieces, for many passes, unless they would take too much memory."""
         size = self.calendar.at_risk.sum() * (self.calendar.is_own.sum() + 2)
-        return evolve(self, kept=list(self.pieces())) if self.by_spell or size <= _KEPT else self
+        return list(self.pieces()) if self.by_spell or size <= _KEPT else None
 
     def pieces(self) -> Iterator[Piece]:
         if self.kept is not None:
@@ -85,7 +86,7 @@ def visit_layout(sample: Sample, *, conditioned: bool = True) -> Layout:
             return values_at_risk(sample, factor)
         if factor.on_calendar:
             return finite(variable, sample.timeline.cells(np.flatnonzero(sample.at_risk)), factor.name).ravel()
-        return distinct(sample.shards.view(_values_at_risk, variable, factor.name))
+        return for_factor(factor, sample.shards.view(_values_at_risk, variable, factor.name))
 
     layout = learn_layout(sample, "visit", values_of)
     return (conditioned_at(layout, sample.visits) if conditioned else layout).only(lambda block: bool(block.factors))
@@ -95,7 +96,7 @@ def risk_sets(sample: Sample, layout: Layout, *, designed: bool) -> Sharded[Risk
     inside, periods, (spells, size) = sample.at_risk > 0, sample.timeline.periods, sample.spells
     is_own, own = layout.each_column(lambda block: not block.on_calendar), layout.only(lambda b: not b.on_calendar)
     some = sample.visits.thinned(_FOR_MEANS)
-    means = some.sum(lambda rows: _own_factors(rows, layout).sum(axis=0)) / some.sum(len)
+    means = np.divide(*some.sum(lambda rows: (_own_factors(rows, layout).sum(axis=0), len(rows))))
 
     # A cell in which nobody is at risk never counts, and borrows the values of one that does.
     read, nearest = reader(sample.timeline.cells(np.flatnonzero(inside))), np.maximum(np.cumsum(inside) - 1, 0)

@@ -37,7 +37,7 @@ class RowSet:
 
     def thinned(self, most: int) -> Sharded[Rows]:
         step = len(self) // most + 1
-        return self.rows.map(lambda each: each[::step])
+        return self.rows.view(lambda each: each[::step])
 
     def design(self, calendar: Matrix | None = None, own: Sharded[Floats] | None = None) -> Sharded[Design]:
         """From columns with a value at each of `cells`, and then columns with one at each row."""

@@ -83,7 +83,7 @@ class Sample:
         )
 
     def with_outcomes(self, outcomes: Sharded[Floats]) -> "Sample":
-        return evolve(self, shards=self.shards.map(lambda shard, own: evolve(shard, outcomes=own), outcomes))
+        return evolve(self, shards=self.shards.map(lambda shard, own: evolve(shard, amounts=own), outcomes))
 
     @property
     def data(self) -> Data:

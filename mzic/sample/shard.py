@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from attrs import field, frozen
 
-from mzic.arrays import Bools, Floats, Ints
+from mzic.arrays import Bools, Floats, Ints, Picked
 from mzic.formula.variables import Level
 from mzic.sample.history import History
 from mzic.sample.spells import Spells
@@ -36,8 +36,8 @@ class Shard:
     at_risk: Ints
     """The whole sample's subjects in each cell. Where it is 0, spells that cross the cell do not count."""
     visits: Rows
-    outcomes: Floats
-    """Categories by visits."""
+    amounts: Floats | Picked
+    """The `outcomes`, for reading one category at a time."""
     assignment: Ints = field(factory=lambda: np.empty(0, dtype=np.int64))
     """Each visit's place among the `Assignments`."""
     received: Floats = field(factory=lambda: np.empty(0))
@@ -53,9 +53,13 @@ class Shard:
         data, ends = spells.timeline.data, spells.lasts()
         place = np.minimum(ends.visits_before, len(data.visitor) - 1)
         seen = (data.visitor[place] == ends.subject) & (data.visited[place] == ends.period) & (at_risk[ends.cell] > 0)
-        return cls(
-            spells, at_risk, ends[seen], np.ascontiguousarray(data.fitted(data.outcomes.take(place[seen], axis=0)).T)
-        )
+        visits, columns = ends[seen], data.fitted(np.arange(len(data.outcome_names))[None])[0]
+        return cls(spells, at_risk, visits, Picked(data.outcomes, columns, visits.visits_before))
+
+    @property
+    def outcomes(self) -> Floats:
+        """Categories by visits."""
+        return np.asarray(self.amounts)
 
     def subject_periods(self) -> Iterator[Rows]:
         """Every subject-period at risk, in batches."""
