@@ -8,7 +8,7 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
 
-from mzic.arrays import Bools, Floats, Ints, gram, rows_of, summed, sums_by
+from mzic.arrays import CHUNK, Bools, Floats, Ints, chunks, gram, rows_of, summed, sums_by
 
 MANY_LEVELS = 40
 """With more, a factor's indicators are held sparse."""
@@ -78,7 +78,8 @@ def gram_of(matrix: Matrix, weights: Floats) -> Floats:
 def squares_of(matrix: Matrix, weights: Floats) -> Floats:
     """Its diagonal."""
     if not isinstance(matrix, SplitMatrix):
-        return np.asarray(np.einsum("i,ij,ij->j", weights, matrix, matrix))
+        parts = (np.dot(weights[rows], np.square(matrix[rows])) for rows in chunks(len(matrix), CHUNK // 4))
+        return sum(parts, np.zeros(matrix.shape[1]))
     squares = weights @ SplitMatrix(matrix.dense**2, matrix.indicators**2, -(matrix.offset**2), matrix.is_sparse)
     squares[matrix.is_sparse] -= 2 * matrix.offset * (weights @ matrix.indicators)
     return squares

@@ -13,6 +13,7 @@ import mzic
 from mzic.cli import main
 from mzic.engine import solver
 from mzic.panel import splitting
+from mzic.panel.panel import data_of
 from tests import small
 from tests.formula.test_bases import MANY_WORDS
 from tests.same import assert_same
@@ -31,6 +32,8 @@ def client():
 
 @pytest.fixture(autouse=True)
 def two_shards(monkeypatch):
+    """They are treated as those of a large study are."""
+    monkeypatch.setattr("mzic.shards.FEW", 1)
     monkeypatch.setattr(splitting, "VISITS", 1200)
     monkeypatch.setattr(splitting, "VISITS_PER_CELL", 0)
 
@@ -63,7 +66,7 @@ def test_a_fit_on_the_cluster_is_the_fit_in_memory_even_if_a_worker_dies(client,
     before = set(client.run(os.getpid).values())
 
     def solve(equation, rough):
-        holder = client.who_has([equation.parts.parts[0]]).popitem()[1][0]
+        holder = client.who_has([data_of(remote).remote.parts[0]]).popitem()[1][0]
         client.run(lambda dask_worker: dask_worker.loop.call_later(0.05, os._exit, 1) and None, workers=[holder])
         return solver.solve(equation, rough)
 

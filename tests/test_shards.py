@@ -9,7 +9,10 @@ import pytest
 import mzic
 from mzic.fit import analysis_of
 from mzic.formula import layout
+from mzic.formula.factors import Factor
+from mzic.formula.splines import Spline
 from mzic.panel import splitting
+from mzic.sample import knots
 from mzic.shards import ENOUGH, Sharded, thinned
 from tests import quick, small
 from tests.frozen.fits import FITS
@@ -42,8 +45,9 @@ def shards(fit):
         *("dose with folds", "levels, margins", "per subject", "per subject, by time", "sampling weights"),
     ],
 )
-def test_shards_change_only_rounding(name, cut):
+def test_shards_change_only_rounding(name, cut, monkeypatch):
     whole = FITS[name]()
+    monkeypatch.setattr("mzic.shards.FEW", 1)
     cut(len(analysis_of(whole).source.sample.visits) * 2 // 3)
     split = FITS[name]()
     assert shards(whole) == 1 < shards(split)
@@ -83,8 +87,9 @@ def per_period(name, panel):
 
 
 @pytest.mark.parametrize("name", PER_PERIOD)
-def test_shards_change_only_rounding_per_period(name, cut):
+def test_shards_change_only_rounding_per_period(name, cut, monkeypatch):
     one, whole = per_period(name, small.panel())
+    monkeypatch.setattr("mzic.shards.FEW", 1)
     cut()
     many, split = per_period(name, small.panel())
     assert one == 1 < many
@@ -99,6 +104,35 @@ def test_the_number_of_workers_changes_no_digit(cut, tmp_path):
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
     with pytest.raises(mzic.SpecError, match="workers must be"):
         RICH.fit(small.panel(), workers=0)
+
+
+def test_a_large_study_keeps_less_and_gives_the_same_digits(cut, monkeypatch, tmp_path):
+    cut()
+    held = {}
+    for few in (100, 1):
+        monkeypatch.setattr("mzic.shards.FEW", few)
+        (fit := RICH.fit(small.panel())).save(tmp_path / str(few))
+        held[few] = analysis_of(fit).source.nuisances["outcome"].fits[0][1].first(lambda task: task.features.complete)
+    assert held == {100: True, 1: False}
+    assert (tmp_path / "100").read_bytes() == (tmp_path / "1").read_bytes()
+
+
+@pytest.mark.parametrize("size", [2, 10, 37])
+@pytest.mark.parametrize("kind", ["plain", "shared", "rounding", "few"])
+def test_knots_among_very_many_values_are_exact(kind, size, monkeypatch):
+    monkeypatch.setattr(knots, "AT_ONCE", 50 if kind == "few" else 3_000)
+    monkeypatch.setattr(knots, "_RUNG", 16)
+    values = np.random.default_rng(0).lognormal(size=(12, 2_000))
+    values = {
+        "plain": values,
+        "shared": values.round(3),
+        "rounding": values.round(2) * (1 + 1e-13 * np.arange(12)[:, None]),
+        "few": np.minimum(values, 7).round(),
+    }[kind]
+    found = knots.for_factor(Factor("s(x)", (), (), knots=size), Sharded.of(*values, np.empty(0)))
+    assert len(found) <= size
+    ours, plain = (Spline.through(each, size, penalised=True).knots for each in (found, values.ravel()))
+    np.testing.assert_array_equal(ours, plain)
 
 
 def test_plots_of_the_data_do_not_depend_on_shards(cut):

@@ -1,8 +1,15 @@
-"""The whole analysis from Parquet on two local Dask workers of 6 GiB each, with what each pass sends: FOLDER."""
+"""The whole analysis from Parquet on two local Dask workers of 6 GiB each, with what each pass sends: FOLDER.
+
+The scheduler is a process of its own, as on a real cluster, so that the client's memory is measured alone.
+"""
 
 import pickle
+import socket
+import subprocess
 import sys
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from unittest.mock import patch
 
 import cloudpickle
 
@@ -30,7 +37,24 @@ def watch(remote):
     return sent, back
 
 
-def main(folder):
+@contextmanager
+def started(folder, memory):
+    """The address of a scheduler with two workers."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    dask, address = [sys.executable, "-m", "dask"], f"tcp://127.0.0.1:{port}"
+    limits = ["--nworkers", "2", "--nthreads", "1", "--memory-limit", memory, "--local-directory", str(folder)]
+    commands = ["scheduler", "--port", str(port), "--dashboard-address", "127.0.0.1:0"], ["worker", address, *limits]
+    processes = [subprocess.Popen([*dask, *each, "--host", "127.0.0.1", "--no-dashboard"]) for each in commands]
+    try:
+        yield address
+    finally:
+        for each in reversed(processes):
+            each.terminate()
+            each.wait()
+
+
+def main(folder, memory="6GiB"):
     clock = Clock("import")
     import resource
 
@@ -41,13 +65,17 @@ def main(folder):
     from mzic import remote
     from mzic.panel.panel import data_of
 
-    with Client(n_workers=2, threads_per_worker=1, memory_limit="6GiB", host="127.0.0.1", dashboard_address=None):
+    with started(folder, memory) as address, Client(address, timeout=60) as client:
+        client.wait_for_workers(2)
         clock.stage("read")
         tables = dd.read_parquet(folder / "visits"), folder / "calendar.csv", folder / "subjects.parquet"
         panel = mzic.Panel(*tables, outcomes=(folder / "categories.txt").read_text().split())
-        clock.stage("fit")
+        clock.stage("history")
         sent, back = watch(remote)
-        print(mzic.Model.read(folder / "retail.mzic").fit(panel).summary())
+        with patch("mzic.model.progress_bar", return_value=nullcontext(clock)):
+            fit = mzic.Model.read(folder / "retail.mzic").fit(panel)
+        clock.stage("summary")
+        print(fit.summary())
         clock.stage("end")
         shards, passes = data_of(panel).remote.count, len(sent)
         print(f"note {passes} passes over {shards} shards; each sends {sum(sent) / passes / 1e3:,.0f} kB to a worker")
@@ -56,4 +84,4 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), *sys.argv[2:])

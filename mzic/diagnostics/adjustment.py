@@ -20,6 +20,7 @@ from mzic.engine.clusters import Clusters, Members
 from mzic.engine.per_visit import PerVisitAt
 from mzic.engine.variance import Variance
 from mzic.estimation.state import FitState
+from mzic.matrices import squares_of
 from mzic.sample.clustering import clusters_of
 from mzic.sample.inputs import designs_at
 from mzic.sample.shard import Shard
@@ -106,7 +107,7 @@ class _Working:
         for k, columns in enumerate(self.part.moments.blip.columns):
             (design, slope, error), own = self.of(k), untreated[k % len(untreated)]
             imbalance = np.hstack([design.cross(columns, each * slope) for each in instrument])
-            noise = np.dot(instrument**2 * slope, columns**2).ravel()
+            noise = np.array([squares_of(columns, each**2 * slope) for each in instrument]).ravel()
             information, score = own.gram(weights * slope[fitted]), own.total(weights * error[fitted])
             found.append((information, score, imbalance, design.squares(slope), noise))
         return found

@@ -1,7 +1,6 @@
 """Covariates that every panel holds, whether or not the spec mentions them, written as the spec would have them."""
 
 from collections.abc import Collection, Iterator, Mapping
-from operator import getitem
 
 import numpy as np
 import pandas as pd
@@ -133,11 +132,11 @@ def _centred(
         return
     read, columns = rows.map(lambda own: [own.read_once(each) for each in variables.values()]), []
     for j, variable in enumerate(variables.values()):
-        columns.append(values := read.view(getitem, j))
+        columns.append(values := read.view(lambda each, j: np.asarray(each[j]), j))
         if variable.categorical:
             levels = distinct(values.view(lambda each: each[np.isfinite(each)]))[1:20]
             columns[j] = values.view(lambda x, levels: np.where(np.isfinite(x), x == levels, np.nan), levels)
-    sums = zipped([each.view(_known_sums, untreated) for each in columns]).sum(list)
+    sums: list[list[tuple[Floats, int]]] = zipped([each.view(_known_sums, untreated) for each in columns]).sum(list)
     for term, values, choices in zip(variables, columns, sums, strict=True):
         total, count = next((each for each in choices if each[1]), (None, 0))
         if total is not None and len(total):

@@ -28,6 +28,13 @@ class BlipDesign(Terms):
     columns: Sequence[Floats]
     """For each category, visits by that category's columns. Usually all are one array."""
 
+    @property
+    def unshared(self) -> int:
+        """After so many columns, all the categories have the same values and the same coefficients."""
+        if any(each is not self.columns[0] for each in self.columns):
+            return int(self.places.shape[2])
+        return int(np.flatnonzero((self.places != self.places[:, :1]).any(axis=(0, 1))).max(initial=-1)) + 1
+
     def add(self, total: Floats, category: int, row_exposure: int, column_exposure: int, part: Floats) -> None:
         """Add one category's small matrix into the last two axes of a terms-by-terms one."""
         rows, columns = self.places[row_exposure, category], self.places[column_exposure, category]

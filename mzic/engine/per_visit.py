@@ -91,12 +91,11 @@ class PerVisit:
 
 @frozen(eq=False)
 class Summand:
-    """The part of U for one category and one row of A: the sum of `weight * columns * residual * error`.
+    """Part of U for one row of A: the sum of `weight * columns * residual * error`.
 
     Those four are w, x, A - pi and H - h, at each visit.
     """
 
-    category: int
     exposure: int
     places: Ints
     columns: Floats
@@ -149,11 +148,22 @@ class PerVisitAt:
         return error if baseline is None else np.subtract(error, baseline[k], out=error)
 
     def summands(self, category: int | None = None) -> Iterator[Summand]:
+        """Of one category. Or of all, and then the terms that they share come once, with their errors added up."""
         moments, blip = self.moments, self.moments.blip
-        for k in range(len(blip.columns)) if category is None else [category]:
-            error = self.error(k)
+
+        def of(k: int, columns: slice, error: Floats) -> Iterator[Summand]:
             for j, residual in enumerate(moments.residual):
-                yield Summand(k, j, blip.places[j, k], blip.columns[k], moments.weights, residual, error)
+                if len(places := blip.places[j, k, columns]):
+                    yield Summand(j, places, blip.columns[k][:, columns], moments.weights, residual, error)
+
+        if category is not None:
+            yield from of(category, slice(None), self.error(category))
+            return
+        own, total = blip.unshared, np.zeros(len(moments.weights))
+        for k in range(len(blip.columns)):
+            total += (error := self.error(k))
+            yield from of(k, slice(own), error)
+        yield from of(0, slice(own, None), total)
 
     def value(self) -> Floats:
         return self._totals[0]

@@ -95,7 +95,7 @@ def check_outcomes(sample: Sample, scale: Scale) -> None:
     def found(shard: Shard) -> list[tuple[bool, Bools]]:
         counts, positive = shard.weights() > 0, shard.outcomes > 0
         arms = [counts] if len(titles) == 1 else [counts & (shard.received == j) for j in range(len(titles))]
-        return [(bool(visits.any()), (positive & visits).any(axis=1)) for visits in arms]
+        return [(bool(visits.any()), np.asarray((positive & visits).any(axis=1))) for visits in arms]
 
     for name, (any_visit, positive) in zip(titles, sample.shards.sum(found), strict=True):
         if not any_visit:

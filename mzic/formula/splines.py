@@ -1,6 +1,6 @@
 """Natural cubic splines, with knots at quantiles of a variable's distinct values."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from attrs import frozen
@@ -39,8 +39,8 @@ class Spline:
         steps = np.diff(knots)
         if penalised and len(steps) > 1 and steps.max() > _SKEW * (width := np.sort(steps)[(len(steps) - 1) // 2]):
             centre = np.median(knots)
-            return cls(np.arcsinh((knots - centre) / width), penalised, (float(centre), float(width)))
-        return cls(knots, penalised)
+            return _spline(tuple(np.arcsinh((knots - centre) / width)), penalised, (float(centre), float(width)))
+        return _spline(tuple(knots), penalised, None)
 
     def columns(self, values: Floats) -> Floats:
         if len(self.knots) == 1:
@@ -94,3 +94,9 @@ class Spline:
         left, right = width * second[:-1], width * second[1:]
         cubics = np.stack([value[:-1], np.diff(value, axis=0) - 2 * left - right, 3 * left, right - left])
         return cubics @ self._rotation[0] if self.penalised else cubics
+
+
+@lru_cache(maxsize=16)
+def _spline(knots: tuple[float, ...], penalised: bool, squash: tuple[float, float] | None) -> Spline:
+    """The categories often have the same knots, and can then share what is worked out from them."""
+    return Spline(np.array(knots), penalised, squash)

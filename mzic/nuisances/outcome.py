@@ -97,8 +97,10 @@ class OutcomeModel(NuisanceFit):
         return self._refitted(root.parts) if self.task.sample.treatment.continuous else self
 
     def derivatives(self, root: EquationAt) -> list[Floats]:
-        given = self.predictions, self.caps
-        found = [root.parts.view(over_summands, k, _derivative, *each, *given) for k, each in enumerate(self.fits)]
+        found = [
+            root.parts.view(over_summands, k, _derivative, *each, self.predictions, k, self.caps[k])
+            for k, each in enumerate(self.fits)
+        ]
         return zipped(found).sum(list)
 
     def held_out_loss(self, root: EquationAt) -> float:
@@ -143,9 +145,9 @@ class OutcomeModel(NuisanceFit):
         return parts.map(lambda part, h, *each: evolve(part, refitted=h, absorbed=each), model.predictions, *absorbed)
 
 
-def _derivative(summand: Summand, fit: Fitted[Task], own: Task, predictions: Floats, caps: Floats) -> Floats:
+def _derivative(summand: Summand, fit: Fitted[Task], own: Task, predictions: Floats, k: int, cap: float) -> Floats:
     """U has H - h, so its derivative in h is -w x (A - pi). A prediction at its cap does not move."""
-    moves = predictions[summand.category] < caps[summand.category]
+    moves = predictions[k] < cap
     return -fit.derivative(own, 0, summand.columns, summand.weight * summand.residual * moves)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from attrs import evolve, frozen
 
-from mzic.arrays import Bools, Floats, Ints, chunks, summing
+from mzic.arrays import Bools, Floats, Ints, chunks, sums_by
 from mzic.formula.binding import Binder
 from mzic.formula.syntax import Call
 from mzic.formula.variables import Constant, Level, Named, Variable, kind_of
@@ -219,10 +219,15 @@ class Regional(History):
         visits, regions, length = timeline.visits(), len(timeline.data.regions), self.span + timeline.periods
         # Before the calendar nobody is known to be at risk, so only a mean reaches back there.
         counts = defined(self.of, visits) & (visits.period[:, None] >= (0 if self.rate else -self.span))
-        adding = summing(visits.region * length + np.maximum(visits.period + self.span, 0), regions * length)
-        totals = (adding @ np.where(counts, visits.read(self.of), 0)).reshape(regions, length, -1)
+        places = visits.region * length + np.maximum(visits.period + self.span, 0)
+
+        def added(values: Floats | Bools) -> Floats:
+            found = [sums_by(places, each, regions * length) for each in values.T]
+            return np.transpose(found).reshape(regions, length, -1)
+
+        totals = added(np.where(counts, visits.read(self.of), 0))
         if not self.rate:
-            return totals, (adding @ counts.astype(float)).reshape(regions, length, -1)
+            return totals, added(counts)
         at_risk = Spells.of(timeline, ()).at_risk().reshape(regions, -1, 1)
         return totals, np.pad(at_risk.astype(float), ((0, 0), (self.span, 0), (0, 0)))
 

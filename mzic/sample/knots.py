@@ -38,7 +38,8 @@ def _knots(own: Sharded[Floats], count: int, size: int) -> Floats:
     ranges = ladder[ranks[:, None] // _RUNG + [0, 1]]
     near = distinct(own.view(_between, ranges))
     runs = (_between(near, each[None]) for each in ranges)
-    return np.interp(places, ranks, [x[apart(x, np.ptp(ends))][j % _RUNG] for x, j in zip(runs, ranks, strict=True)])
+    values = [run[apart(run, np.ptp(ends))][rank % _RUNG] for run, rank in zip(runs, ranks, strict=True)]
+    return np.asarray(np.interp(places, ranks, values))
 
 
 def _between(values: Floats, ranges: Floats) -> Floats:
