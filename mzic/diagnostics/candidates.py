@@ -130,7 +130,7 @@ def _centred(
     """On the untreated, so that having no history cannot pass for a value of its own."""
     if not variables:
         return
-    read, columns = rows.map(lambda own: [own.read_once(each) for each in variables.values()]), []
+    read, columns = rows.cache(lambda own: [own.read_once(each) for each in variables.values()]), []
     for j, variable in enumerate(variables.values()):
         columns.append(values := read.view(lambda each, j: np.asarray(each[j]), j))
         if variable.categorical:

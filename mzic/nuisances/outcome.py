@@ -28,25 +28,25 @@ _CAP = 10
 
 @frozen(eq=False)
 class _Training:
-    """The visits of a shard that the model learns from, with no more of them than a learner of designs reads."""
+    """The visits of a shard that the model learns from, with no more of their `Features` than a GAM reads."""
 
     layout: Layout
     design: Design
-    amounts: Floats
-    own_weights: Floats
 
     @classmethod
-    def of(cls, inputs: Inputs, shard: Shard, train: Bools) -> Self:
-        rows = np.flatnonzero(train)
-        amounts = np.array([each[rows] for each in shard.amounts])
-        return cls(inputs.layout, inputs.design.take(train), amounts, shard.weights()[rows])
+    def of(cls, inputs: Inputs, train: Bools) -> Self:
+        return cls(inputs.layout, inputs.design.take(train))
 
-    @property
-    def every(self) -> Bools:
-        return np.ones(len(self.design), dtype=bool)
 
-    def weights(self) -> Floats:
-        return self.own_weights
+def _trained_on(tasks: Sharded[Task], training: Sharded[_Training]) -> Sharded[Task]:
+    """The tasks, cut down to those visits."""
+
+    def cut(task: Task) -> Task:
+        rows = np.flatnonzero(task.train)
+        own = {name: getattr(task, name)[rows] for name in ("response", "train", "weights")}
+        return evolve(task, features=cast(Features, None), **own)
+
+    return tasks.map(cut).view(lambda task, own: evolve(task, features=own), training)
 
 
 @frozen(eq=False)
@@ -61,8 +61,8 @@ class OutcomeModel(NuisanceFit):
     def learn(cls, task: NuisanceTask, tick: Callable[[], None] = lambda: None) -> Self:
         sample, kind, seed, categories = task.sample, task.scale.family, task.seed, task.sample.data.categories
 
-        def task_of(inputs: Features, own: Shard | _Training, train: Bools, folds: Members | None, k: int) -> Task:
-            return Task(inputs, own.amounts[k], kind, train, own.weights(), seed, (categories[k],), folds)
+        def task_of(inputs: Inputs, shard: Shard, train: Bools, folds: Members | None, k: int) -> Task:
+            return Task(inputs, shard.amounts[k], kind, train, shard.weights(), seed, (categories[k],), folds)
 
         train = sample.shards.map(lambda shard: shard.reference & (shard.weights() > 0))
         per_category = any(factor.per_category for factor in sample.bound.factors["outcome"].values())
@@ -72,14 +72,13 @@ class OutcomeModel(NuisanceFit):
         for k in range(len(categories)):
             if per_category or not k:
                 inputs = task.inputs(sample.visits, train, k)
-                training = inputs.map(_Training.of, sample.shards, train) if apart else None
-            tasks = own = inputs.view(task_of, sample.shards, train, task.dealt, k)
-            if training is not None:
-                own = training.view(lambda each, k: task_of(cast(Features, each), each, each.every, None, k), k)
+                training = inputs.map(_Training.of, train) if apart else None
+            tasks = inputs.view(task_of, sample.shards, train, task.dealt, k)
             with task.blame():
-                fits.append((task.in_folds(task.learner.fit, own), tasks))
+                fit = task.in_folds(task.learner.fit, tasks if training is None else _trained_on(tasks, training))
+            fits.append((fit, tasks))
             tick()
-        del training, own
+        del training
         with task.blame():
             predictions, caps, drawn_in = _in_range(_predicted(fits), sample.shards, train, categories, kind)
         for name, (fit, _), more in zip(categories, fits, drawn_in, strict=True):

@@ -208,7 +208,8 @@ def _checked(options: ReadOptions) -> ReadOptions:
 
 def _finish(data: Data, alarms: list[str], *frames: Frame | None) -> Data:
     # Arrow keeps freed memory for itself, and after a large file that is as much as the panel holds.
-    pa.default_memory_pool().release_unused()
+    for pool in (pa.default_memory_pool(), pa.system_memory_pool()):
+        pool.release_unused()
     for alarm in alarms:
         warnings.warn(alarm, MzicWarning, stacklevel=3)
     return evolve(data, files=tuple(path for frame in frames if frame for path in frame.paths))

@@ -21,9 +21,9 @@ def assigned(
     """A region's treatment is one draw, so each cell that `counts` has a weight of 1 whatever its subjects have."""
     if bound.regional:
         cells = known(bound.history("treat"), timeline.cells()) & bound.open
-        rows, numbers = timeline.cells(np.flatnonzero(cells)), np.cumsum(cells) - 1
+        rows = timeline.cells(np.flatnonzero(cells))
         raw = Sharded.of(_read((rows, counts[cells].astype(float)), bound.treat))
-        places = shards.map(lambda shard: numbers[shard.visits.cell])
+        places = shards.view(lambda shard: shard.visits.among(cells))
     else:
         reads_calendar = any(Level.CALENDAR in variable.level for variable in bound.variables("treat"))
         found = shards.map(Shard.own_assignments, reads_calendar)

@@ -119,17 +119,21 @@ class Past(History):
         else:
             start = timeline.visits_before(rows.subject, rows.period - self.window)
             total = _range_sums(values, start, stop)
-        count = counted[stop] - counted[start]
+        count = (stop - start)[:, None] if counted is None else counted[stop] - counted[start]
         return total / np.maximum(count, 1) if self.mean else total, count > 0
 
-    def _tally(self, timeline: Timeline) -> tuple[Floats, Ints]:
-        """Without a window, sums run within the subject, so that no rounding passes between subjects."""
+    def _tally(self, timeline: Timeline) -> tuple[Floats, Ints | None]:
+        """The values, and how many before each count, unless all do.
+
+        Without a window the values are sums, which run within the subject so that no rounding passes between subjects.
+        """
         visits = timeline.visits()
         counts = defined(self.of, visits)
         values = np.where(counts, visits.read(self.of), 0)
         if self.window is None:
             values = pd.DataFrame(values).groupby(visits.subject, sort=False).cumsum(skipna=False).to_numpy()
-        return np.pad(values, ((0, 1), (0, 0))), np.pad(np.cumsum(counts, axis=0), ((1, 0), (0, 0)))
+        counted = None if counts.all() else np.pad(np.cumsum(counts, axis=0, dtype=np.int64), ((1, 0), (0, 0)))
+        return np.pad(values, ((0, 1), (0, 0))), counted
 
 
 @frozen(eq=False, kw_only=True)

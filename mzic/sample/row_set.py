@@ -25,8 +25,8 @@ class RowSet:
     def of(cls, rows: Sharded[Rows], timeline: Timeline) -> "RowSet":
         size = len(timeline.data.listed)
         counts = rows.sum(lambda each: np.bincount(each.cell, minlength=size))
-        used, numbers = np.flatnonzero(counts), np.cumsum(counts > 0) - 1
-        return cls(rows, timeline.cells(used), counts[used], rows.map(lambda each: numbers[each.cell]))
+        used = np.flatnonzero(counts)
+        return cls(rows, timeline.cells(used), counts[used], rows.map(Rows.among, counts > 0))
 
     def __len__(self) -> int:
         return int(self.counts.sum())

@@ -108,6 +108,10 @@ class Rows:
         """Before the calendar there is no cell; the region's first stands in."""
         return self.region * self.timeline.periods + np.maximum(self.period, 0)
 
+    def among(self, cells: Bools) -> Ints:
+        """Each row's place among the cells that are marked."""
+        return self.cell if cells.all() else np.asarray(np.cumsum(cells) - 1)[self.cell]
+
     @cached_property
     def visits_before(self) -> Ints:
         return self.timeline.visits_before(self.subject, self.period)
