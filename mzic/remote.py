@@ -1,5 +1,6 @@
 """Passes over shards that stay on a Dask cluster. Dask schedules them, spills them, and makes lost ones again."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import cycle
@@ -40,7 +41,10 @@ class Cluster(Pool):
     def _submitted(self, view: Sharded[Any], shards: range, *, keep: bool) -> list[Future]:
         """What the shards have in common travels once, as a task of its own, so that it too can be made again."""
         leaves: list[Sharded[Any]] = []
-        recipe = self.client.submit(cloudpickle.loads, cloudpickle.dumps(_recipe(view, leaves, {})), pure=False)
+        with warnings.catch_warnings():
+            # Dask's advice is to scatter it, but then it would be lost with its worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            recipe = self.client.submit(cloudpickle.loads, cloudpickle.dumps(_recipe(view, leaves, {})), pure=False)
 
         def parts(shard: int) -> Iterator[Any]:
             found = (leaf.parts[shard % leaf.count] for leaf in leaves)

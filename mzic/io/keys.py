@@ -43,8 +43,10 @@ class Keys:
 def keys(frame: Frame, name: str) -> Keys:
     column = frame.column(name)
     source = f"column {name!r} of the {frame.title}"
-    if isinstance(column, pd.arrays.NumpyExtensionArray) and column.dtype.kind == "i":
-        codes, labels = pd.factorize(np.asarray(column, dtype=np.int64), sort=True)
+    if column.dtype.kind == "i" and len(column) and not column.isna().any():
+        ids = np.asarray(column, dtype=np.int64)
+        rising = (ids[1:] > ids[:-1]).all()
+        codes, labels = (np.arange(len(ids)), ids.copy()) if rising else pd.factorize(ids, sort=True)
         if max(-labels[0], labels[-1]) < 10**18:
             return Keys(codes, pd.Index(labels), source)
     codes, distinct = frame.texts(name)

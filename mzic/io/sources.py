@@ -31,6 +31,7 @@ def load(source: Any, wanted: Wanted, options: ReadOptions) -> Frame:
             for name, column in zip(table.column_names, table.columns, strict=True)
         )
         frame = evolve(origin, columns=_named(columns), length=len(table))
+        pa.default_memory_pool().release_unused()
     if not frame.length:
         raise DataError(f"There are no rows in {frame.label}. Check that it is the right table.")
     return frame

@@ -56,8 +56,8 @@ def from_partitions(log: Partitions, calendar: Frame, subjects: Frame | None, na
         _placed,
         own=own,
         grid=grid,
-        subjects=(roster.labels, roster.entry, roster.exit),
-        homes=homes,
+        subjects=(roster.labels, _narrow(roster.entry), _narrow(roster.exit)),
+        homes=evolve(homes, home=_narrow(homes.home)),
         region=region if subjects else None,
     )
     placed = log.read(place)
@@ -89,6 +89,11 @@ def from_partitions(log: Partitions, calendar: Frame, subjects: Frame | None, na
     outcomes = Outcomes(categories, np.empty((0, len(categories))), negative)
     data = evolve(setting.data(roster, homes, (none, none), outcomes, Records(none, none, others)), whole=False)
     return evolve(data, remote=visits.map(_shard, Sharded.of(*detached(data, edges)))), alarms
+
+
+def _narrow(values: Ints) -> Ints:
+    """In as few bytes as will hold them, for the journey to the workers."""
+    return values.astype(np.min_scalar_type(values.max()))
 
 
 def _derived(log: Partitions, head: Frame, setting: Setting) -> Roster:

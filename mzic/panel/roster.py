@@ -49,8 +49,9 @@ def listed(frame: Frame, dates: Calendar, names: Names, region: str | None, note
     order = listed_once(frame, ids)
     column, home = _regions(frame, dates, region, notes)
     entry, exit = at_risk(frame, dates.grid, names.entry, names.exit, notes)
-    baseline = covariates(frame.take(order, without=(subject, column)), notes)
-    return Roster(ids.labels, home[order], entry[order], exit[order], baseline)
+    for each in (home, entry, exit):
+        each[:] = each[order]
+    return Roster(ids.labels, home, entry, exit, covariates(frame.take(order, without=(subject, column)), notes))
 
 
 def derived(

@@ -66,7 +66,8 @@ def at_risk(frame: Frame, grid: Grid, entry: str | None, exit: str | None, notes
         bounds.append(periods)
     if (backwards := bounds[0] > bounds[1]).any():
         raise DataError(f"{entry!r} is after {exit!r} in {frame.locate(backwards)}. Correct one of them.")
-    first, end = np.clip(bounds[0], 0, len(grid)), np.clip(bounds[1] + 1, 0, len(grid))
+    bounds[1] += 1
+    first, end = (np.clip(each, 0, len(grid), out=each) for each in bounds)
     if never := int(np.count_nonzero(first == end)):
         notes.append(f"{counted(never, 'subject')} entered after the calendar or left before it: never at risk.")
     return first, end
