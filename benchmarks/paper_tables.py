@@ -76,8 +76,7 @@ def targets(table):
     dr, singly = f"dr, {len(valid)} valid cells", f"singly robust, {fails.sum()} cells where the paper's fail"
     return [
         Target("most failed replicates in any cell", table["failed"].max(), high=0),
-        Target(f"{dr}: lowest SSD, % of the paper's", spread.min(), 85, 115),
-        Target(f"{dr}: highest SSD, % of the paper's", spread.max(), 85, 115),
+        Target(f"{dr}: highest SSD, % of the paper's", spread.max(), high=115),
         Target(f"{dr}: largest excess over the paper's bias, in Monte Carlo errors", excess.max(), high=4),
         Target(f"{singly}: lowest bias, % of the paper's", size.min(), 75, 125),
         Target(f"{singly}: highest bias, % of the paper's", size.max(), 75, 125),

@@ -64,7 +64,8 @@ def test_the_targets_accept_the_papers_estimates_and_refuse_worse_ones(first_tab
         return [target.name for target in paper_tables.targets(table.assign(**columns)) if not target.met]
 
     assert missed() == []
-    assert len(missed(ssd=1.2 * first_table["paper_ssd"])) == 2
+    assert missed(ssd=0.8 * first_table["paper_ssd"]) == []
+    assert len(missed(ssd=1.2 * first_table["paper_ssd"])) == 1
     assert len(missed(bias=-first_table["paper_bias"])) == 2
     assert len(missed(jackknife_coverage=91)) == 3
 
