@@ -4,7 +4,7 @@ import mzic
 
 
 def main():
-    world = mzic.simulate.paper(subjects=300, periods=100)
+    world = mzic.simulate.paper(subjects=150, periods=60)
     swapped = world.model.update(learners={"treat": "pygam", "visit": "lifelines", "outcome": "boosting"})
     fits = {"default": world.model.fit(world.panel), "swapped": swapped.fit(world.panel)}
     table = mzic.compare(fits)
