@@ -1,6 +1,7 @@
 """Array types, and the few numerical helpers that every stage shares."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from attrs import frozen
@@ -13,6 +14,8 @@ Bools = NDArray[np.bool_]
 
 CHUNK = 1 << 14
 """Rows handled at a time. Temporaries of this length stay in the processor's cache."""
+TALL = 1 << 12
+"""A matrix with so many rows is stored column by column."""
 _BLOCK, _NARROW = 256, 30
 """BLAS multiplies blocks of so many rows, and at most so many columns, without first copying them."""
 
@@ -26,6 +29,11 @@ def sums_by(groups: Ints, values: Floats | None, count: int) -> Floats:
     return np.asarray(np.bincount(groups, values, count), dtype=float)
 
 
+def unique(values: NDArray[Any]) -> NDArray[Any]:
+    """Without the counts numpy would hash whole numbers, which takes many times as long as sorting them."""
+    return np.unique(values, return_counts=True)[0]
+
+
 def summing(groups: Ints, count: int, weights: Floats | None = None) -> sparse.csc_array:
     """The matrix that, from the left, adds up (weighted) rows within each of `count` groups."""
     data = np.ones(len(groups)) if weights is None else weights
@@ -34,7 +42,7 @@ def summing(groups: Ints, count: int, weights: Floats | None = None) -> sparse.c
 
 def summed(adding: sparse.csc_array, columns: Floats) -> Floats:
     """`adding @ columns`. scipy would first copy long columns into rows, which takes longer than the product."""
-    if len(columns) < CHUNK // 4 or not columns.shape[1] or not columns.flags.f_contiguous:
+    if len(columns) < TALL or not columns.shape[1] or not columns.flags.f_contiguous:
         return np.asarray(adding @ columns)
     return np.array([adding @ column for column in columns.T]).T
 
@@ -58,7 +66,7 @@ class Picked:
         return len(self.columns)
 
     def __getitem__(self, k: int) -> Floats:
-        return self.matrix[:, self.columns[k]].take(self.rows)
+        return self.matrix[:, self.columns[k]].take(self.rows, mode="clip")
 
     def __iter__(self) -> Iterator[Floats]:
         return map(self.__getitem__, range(len(self)))

@@ -16,7 +16,7 @@ import attrs
 import numpy as np
 from attrs import frozen
 
-from mzic.arrays import Floats
+from mzic.arrays import Floats, unique
 
 T_co = TypeVar("T_co", covariant=True)
 U = TypeVar("U")
@@ -170,8 +170,8 @@ def zipped(values: Sequence[Sharded[U]]) -> Sharded[list[U]]:
 
 def distinct(values: Sharded[Any]) -> Floats:
     """The distinct values in all the parts, sorted."""
-    found = values.gather(np.unique)
-    return found[0] if len(found) == 1 else np.unique(np.concatenate(found))
+    found = values.gather(unique)
+    return found[0] if len(found) == 1 else unique(np.concatenate(found))
 
 
 def thinned(values: Sharded[Floats], count: int) -> Floats:

@@ -5,9 +5,9 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
-from mzic.arrays import Floats
+from mzic.arrays import Floats, summing
 from mzic.engine.blip import Terms
 from mzic.engine.clusters import Clusters, Members
 from mzic.engine.identification import check_identified
@@ -15,6 +15,9 @@ from mzic.engine.moments import ClusterSums, Metric
 from mzic.engine.scales import Scale
 from mzic.engine.solver import solve
 from mzic.shards import Sharded
+
+_KEPT = 1 << 18
+"""If the cells' scores are fewer numbers than this, they are kept, and added up for any clusters of cells."""
 
 
 @frozen(eq=False)
@@ -64,6 +67,7 @@ class EquationAt:
     equation: Equation
     psi: Floats
     parts: Sharded[Any]
+    _by_cell: dict[int, Floats] = field(factory=dict, init=False)
 
     @property
     def names(self) -> Sequence[str]:
@@ -84,7 +88,13 @@ class EquationAt:
 
     def scores(self, clusters: Clusters) -> Sharded[Floats]:
         """U_g, clusters by terms, with the nuisances taken as known."""
-        return clusters.total(self.parts.view(lambda part, members: part.scores(members), clusters.members))
+        if clusters.by_cell and (own := clusters.listed.only).later is None and own.member.size * self.psi.size < _KEPT:
+            if (cells := len(own.member)) not in self._by_cell:
+                self._by_cell[cells] = self.parts.sum(
+                    _scores, Members(np.arange(cells), True, (), np.ones(cells, bool))
+                )
+            return Sharded.of(summing(own.member, len(own)) @ self._by_cell[cells])
+        return clusters.total(self.parts.view(_scores, clusters.members))
 
     def by_cluster(self, clusters: Clusters, scores: Sharded[Floats]) -> Sharded[ClusterSums]:
         """Nested clusters stay in their shards. The J_g of any others take a pass, when they are asked for."""
@@ -97,3 +107,7 @@ class EquationAt:
             return scores.view(own, self.parts, clusters.members)
         jacobians = partial(self.parts.sum, lambda part, *which: part.jacobians(*which), clusters.members)
         return Sharded.of(sums(scores.only, jacobians, clusters.listed.only.labels))
+
+
+def _scores(part: Any, members: Members) -> Floats:
+    return np.asarray(part.scores(members))

@@ -10,7 +10,7 @@ import pandas as pd
 from attrs import evolve, frozen
 from scipy import sparse
 
-from mzic.arrays import CHUNK, Bools, Floats, Ints, chunks
+from mzic.arrays import CHUNK, TALL, Bools, Floats, Ints, chunks
 from mzic.formula.factors import Factor, crossed
 from mzic.formula.rank import full_rank
 from mzic.formula.spec import Statement
@@ -115,7 +115,7 @@ class Layout:
             return factor.columns([values[variable][rows] for variable in factor.variables])
 
         values = {v: read(v, f.name) for f in filter(keep, self.factors) for v in f.variables}
-        result = np.empty((count, self.width), order="F")
+        result = np.empty((count, self.width), order="F" if count >= TALL else "C")
         for rows in chunks(count, CHUNK // 2):
             for block, place in zip(self.blocks, self.slices, strict=True):
                 parts = [columns(factor, rows) for factor in block.factors]

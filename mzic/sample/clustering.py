@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve, frozen
 
-from mzic.arrays import Floats, Ints
+from mzic.arrays import Floats, Ints, unique
 from mzic.engine.clusters import Clusters, Members
 from mzic.errors import SpecError
 from mzic.formula.factors import label
@@ -173,7 +173,7 @@ def _of_spells(
         member = np.searchsorted(keys, own)
         return Members(member, False, (), np.bincount(member, shard.spells.weights, len(keys)) > 0)
 
-    keys = values.map(np.unique) if nested else Sharded.of(distinct(values))
+    keys = values.map(unique) if nested else Sharded.of(distinct(values))
     found = sample.shards.map(members, values, keys)
     if not nested:
         shared = {"labels": labels(keys.only), "occupied": found.sum(lambda each: each.occupied)}
