@@ -7,7 +7,7 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
 
-from mzic.arrays import Bools, Floats, Ints, cross, gram, rows_of, summed, summing, sums_by
+from mzic.arrays import CHUNK, Bools, Floats, Ints, cross, gram, rows_of, summed, summing, sums_by
 from mzic.matrices import Matrix, beside, gram_of, some_rows, squares_of
 
 
@@ -46,6 +46,13 @@ class Design:
             calendar, cell = some_rows(calendar, np.flatnonzero(used)), (np.cumsum(used) - 1)[cell]
         return evolve(self, calendar=calendar, cell=cell, own=self.own if rows.all() else rows_of(self.own, places))
 
+    def with_own(self, marks: Bools) -> "Design":
+        """The calendar's columns, and those of the own ones that are marked."""
+        kept = marks | self.on_calendar
+        return Design(
+            self.calendar, self.cell, self.own[:, marks[~self.on_calendar]], self.on_calendar[kept], self.centre[kept]
+        )
+
     def times(self, coefficients: Floats) -> Floats:
         """X b, for a vector or a matrix b."""
         result: Floats = (self.calendar @ coefficients[self.on_calendar]).take(self.cell, axis=0)
@@ -62,23 +69,26 @@ class Design:
 
     def cross(self, columns: Floats, weights: Floats) -> Floats:
         """X' W Z, for dense columns Z."""
+        own = gram(columns, weights) if columns is self.own else cross(self.own, columns, weights)
+        if self._at_rows is not None:
+            return self.join((self._at_rows.T * weights) @ columns, own)
         adding = copy(self._adding)
         adding.data = np.ascontiguousarray(weights, dtype=float)
-        own = gram(columns, weights) if columns is self.own else cross(self.own, columns, weights)
         return self.join((summed(adding, columns).T @ self.calendar).T, own)
 
     def gram(self, weights: Floats) -> Floats:
         """X' W X."""
-        result = np.empty((self.width, self.width))
-        result[:, ~self.on_calendar] = own = self.cross(self.own, weights)
-        result[~self.on_calendar] = own.T
-        result[np.ix_(self.on_calendar, self.on_calendar)] = gram_of(self.calendar, self._by_cell(weights))
-        return result
+        with_own = self.cross(self.own, weights)
+        shared = gram_of(self.calendar, self._by_cell(weights))
+        return self.join(self.join(shared, with_own[self.on_calendar].T).T, with_own.T)
 
     def sums(self, weights: Floats, groups: Ints, count: int, right: Floats) -> Floats:
         """Within each group, the sum of the rows of W X times the matrix `right`."""
         if not len(self):
             return np.zeros((count, right.shape[1]))
+        if self._at_rows is not None:
+            rows = self._at_rows @ right[self.on_calendar] + self.own @ right[~self.on_calendar]
+            return np.asarray(summing(groups, count, weights) @ rows)
         of_cell = np.zeros(self.calendar.shape[0], dtype=np.int64)
         of_cell[self.cell] = groups
         if np.array_equal(of_cell[self.cell], groups):
@@ -99,6 +109,12 @@ class Design:
     def split(self, values: Floats) -> tuple[Floats, Floats]:
         """The reverse of `join`."""
         return values[self.on_calendar], values[~self.on_calendar]
+
+    @cached_property
+    def _at_rows(self) -> Floats | None:
+        """The calendar's columns at every row, if that is so little that adding up by cell would take longer."""
+        small = isinstance(self.calendar, np.ndarray) and len(self) * self.calendar.shape[1] <= CHUNK
+        return np.asarray(self.calendar)[self.cell] if small else None
 
     @cached_property
     def _adding(self) -> sparse.csc_array:

@@ -9,7 +9,7 @@ class Clock:
 
     def stage(self, name):
         now = time.perf_counter()
-        print(f"stage {self.name} {now - self.since:.3f}")
+        print(f"stage {self.name} {now - self.since:.3f}", flush=True)
         self.name, self.since = name.split()[0], now
 
     def tick(self):

@@ -3,6 +3,7 @@
 The scheduler is a process of its own, as on a real cluster, so that the client's memory is measured alone.
 """
 
+import os
 import pickle
 import socket
 import subprocess
@@ -14,6 +15,9 @@ from unittest.mock import patch
 import cloudpickle
 
 from benchmarks.speed.clock import Clock
+
+MALLOC = {"MALLOC_MMAP_THRESHOLD_": "4194304", "MALLOC_TRIM_THRESHOLD_": "67108864"}
+"""As docs/speed.md advises."""
 
 
 def watch(remote):
@@ -45,7 +49,8 @@ def started(folder, memory):
     dask, address = [sys.executable, "-m", "dask"], f"tcp://127.0.0.1:{port}"
     limits = ["--nworkers", "2", "--nthreads", "1", "--memory-limit", memory, "--local-directory", str(folder)]
     commands = ["scheduler", "--port", str(port), "--dashboard-address", "127.0.0.1:0"], ["worker", address, *limits]
-    processes = [subprocess.Popen([*dask, *each, "--host", "127.0.0.1", "--no-dashboard"]) for each in commands]
+    settings = MALLOC | dict(os.environ)
+    processes = [subprocess.Popen([*dask, *x, "--host", "127.0.0.1", "--no-dashboard"], env=settings) for x in commands]
     try:
         yield address
     finally:

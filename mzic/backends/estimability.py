@@ -3,6 +3,7 @@
 import numpy as np
 
 from mzic.arrays import Bools, Floats, independent, solve_scaled
+from mzic.backends.newton import padded
 from mzic.backends.protocol import Features, Inestimable, Task
 from mzic.shards import Sharded
 
@@ -22,12 +23,11 @@ def inestimable(tasks: Sharded[Task]) -> list[Sharded[Inestimable]]:
     """A column may repeat others in the training rows. That is harmless only where it repeats them in the same way."""
 
     def sums(task: Task) -> tuple[Floats, Floats, int]:
-        design = task.features.design
-        return (
-            design.take(task.train).gram(np.ones(task.train.sum())),
-            design.squares(np.ones(len(design))),
-            len(design),
-        )
+        """Columns with a penalty are identified anyway, and there may be many. So theirs are left at 0."""
+        whole = task.features.design
+        design, used = whole.with_own(~penalised), ~penalised | whole.on_calendar
+        gram = padded(padded(design.take(task.train).gram(np.ones(task.train.sum())), used).T, used)
+        return gram, padded(design.squares(np.ones(len(design))), used), len(design)
 
     centre, layout = tasks.first(lambda task: (task.features.design.centre, task.features.layout))
     penalised = layout.penalties.sum(axis=0) > 0

@@ -28,7 +28,7 @@ class Quadratic:
 
     def within(self, free: Bools) -> "Quadratic":
         """With the other coefficients held fixed."""
-        return evolve(self, score=self.score[free], information=self.information[np.ix_(free, free)])
+        return evolve(self, score=self.score[free], information=self.information[free][:, free])
 
 
 def padded(coefficients: Floats, free: Bools) -> Floats:

@@ -32,11 +32,11 @@ class WorkingModel:
         moment = gram @ coefficients + score
         squares = pearson + float(coefficients @ (moment + score))
         gram, moment, rough = gram / np.outer(size, size), moment / size, penalties.any(axis=0)
-        root, failed = lapack.dpotrf(gram[np.ix_(~rough, ~rough)], lower=True)
-        both = np.column_stack([gram[np.ix_(~rough, rough)], moment[~rough]])
+        root, failed = lapack.dpotrf(gram[~rough][:, ~rough], lower=True)
+        both = np.column_stack([gram[~rough][:, rough], moment[~rough]])
         half = np.full(both.shape, np.nan) if failed else solve_triangular(root, both, lower=True, check_finite=False)
         explained = half.T @ half
-        gram, moment = gram[np.ix_(rough, rough)] - explained[:-1, :-1], moment[rough] - explained[-1, :-1]
+        gram, moment = gram[rough][:, rough] - explained[:-1, :-1], moment[rough] - explained[-1, :-1]
         left = max(squares - explained[-1, -1], 1e-12 * squares)
         return cls(gram, moment, left, (penalties / size**2)[:, rough], np.log(smoothing), len(both))
 

@@ -237,13 +237,13 @@ class Regional(History):
 
     def by_cell(self, totals: Floats, sizes: Floats) -> tuple[Floats, Bools]:
         def windows(values: Floats) -> Floats:
-            running = np.pad(values.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+            running = np.concatenate([np.zeros_like(values[:, :1]), values.cumsum(axis=1)], axis=1)
             return np.asarray(running[:, self.span : -1] - running[:, : -1 - self.span]).reshape(-1, values.shape[2])
 
         # A running sum would carry a missing value on into windows that do not hold it.
         known = np.isfinite(totals)
         sums = np.where(windows(1.0 * ~known) > 0, np.nan, windows(np.where(known, totals, 0)))
-        return sums / np.maximum(windows(sizes), 1), windows(sizes) > 0
+        return sums / np.maximum(counts := windows(sizes), 1), counts > 0
 
 
 def or_missing(variable: Variable) -> Variable:
