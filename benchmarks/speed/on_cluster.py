@@ -16,7 +16,14 @@ import cloudpickle
 
 from benchmarks.speed.clock import Clock
 
-MALLOC = {"MALLOC_MMAP_THRESHOLD_": "4194304", "MALLOC_TRIM_THRESHOLD_": "67108864"}
+SETTINGS = {
+    "MALLOC_MMAP_THRESHOLD_": "4194304",
+    "MALLOC_TRIM_THRESHOLD_": "67108864",
+    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
+    "DASK_DISTRIBUTED__WORKER__MEMORY__TARGET": "0.75",
+    "DASK_DISTRIBUTED__WORKER__MEMORY__SPILL": "0.85",
+    "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "0.92",
+}
 """As docs/speed.md advises."""
 
 
@@ -49,7 +56,7 @@ def started(folder, memory):
     dask, address = [sys.executable, "-m", "dask"], f"tcp://127.0.0.1:{port}"
     limits = ["--nworkers", "2", "--nthreads", "1", "--memory-limit", memory, "--local-directory", str(folder)]
     commands = ["scheduler", "--port", str(port), "--dashboard-address", "127.0.0.1:0"], ["worker", address, *limits]
-    settings = MALLOC | dict(os.environ)
+    settings = SETTINGS | dict(os.environ)
     processes = [subprocess.Popen([*dask, *x, "--host", "127.0.0.1", "--no-dashboard"], env=settings) for x in commands]
     try:
         yield address

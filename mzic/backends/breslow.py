@@ -1,12 +1,14 @@
 """Breslow's partial likelihood of the visits, and its martingale residuals, by running sums over spells."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 from scipy import sparse
 
 from mzic.arrays import Bools, Floats, Ints, gram, summed, summing, sums_by
 from mzic.backends.newton import Quadratic
-from mzic.backends.protocol import Piece, RiskCalendar, VisitTask
+from mzic.backends.protocol import AtRisk, Piece, RiskCalendar, VisitTask
 from mzic.engine.clusters import Members
 from mzic.matrices import gram_of
 from mzic.shards import Sharded
@@ -28,10 +30,42 @@ class Risk:
 
 
 @frozen(eq=False)
+class _Pieces:
+    """They are made anew each time that they are gone through."""
+
+    risk: AtRisk
+
+    def __iter__(self) -> Iterator[Piece]:
+        return self.risk.pieces()
+
+
+@frozen(eq=False)
+class _Exposed:
+    """All that the sums over a shard's risk sets need of its task."""
+
+    calendar: RiskCalendar
+    pieces: Iterable[Piece]
+    weights: list[Floats | Bools]
+    """Of the spells. They multiply."""
+
+    @classmethod
+    def of(cls, task: VisitTask) -> "_Exposed":
+        weights = [each for each in (task.risk.spell_weights, task.spells) if each is not None]
+        return cls(task.risk.calendar, _Pieces(task.risk), weights)
+
+    def rates(self, piece: Piece, coefficients: Floats) -> Floats:
+        rates: Floats = np.exp(piece.own @ (piece.multiplier * coefficients[self.calendar.is_own]))
+        for weights in self.weights:
+            rates *= weights[piece.spell]
+        return rates
+
+
+@frozen(eq=False)
 class Breslow:
     """The log likelihood is the sum over visits of v'gamma - log(sum of exp(v'gamma) over all at risk then)."""
 
     tasks: Sharded[VisitTask]
+    at_risk: Sharded["_Exposed"]
     calendar: RiskCalendar
     inside: Bools
     """The cells that it learns from."""
@@ -41,13 +75,15 @@ class Breslow:
 
     @classmethod
     def of(cls, tasks: Sharded[VisitTask]) -> "Breslow":
-        calendar, cells = tasks.first(lambda task: (task.risk.calendar, task.cells))
+        calendar, cells, compact = tasks.first(lambda task: (task.risk.calendar, task.cells, task.risk.compact))
+        at_risk = tasks.view(_Exposed.of)
+        at_risk = at_risk.map(lambda each: evolve(each, pieces=list(each.pieces))) if compact else at_risk
         per_period, total = tasks.sum(_event_sums)
         inside = (calendar.at_risk > 0) & (True if cells is None else cells)
-        return cls(tasks, calendar, inside, per_period, total - per_period @ calendar.origin)
+        return cls(tasks, at_risk, calendar, inside, per_period, total - per_period @ calendar.origin)
 
     def risk(self, coefficients: Floats) -> Risk:
-        calendar, sums, periods = self.calendar, self.tasks.sum(_cell_sums, coefficients), len(self.per_period)
+        calendar, sums, periods = self.calendar, self.at_risk.sum(_cell_sums, coefficients), len(self.per_period)
         linear = np.where(self.inside, calendar.columns @ coefficients, -np.inf).reshape(-1, periods)
         top, period = linear.max(axis=0, initial=-1e300), np.tile(np.arange(periods), len(linear))
         rate = np.exp(linear - top).ravel()
@@ -67,7 +103,7 @@ class Breslow:
         mixed = (risk.sums[:, 1:] * risk.hazard[:, None]).T @ columns
         information[is_own] += mixed
         information[:, is_own] += mixed.T
-        information[np.ix_(is_own, is_own)] += self.tasks.sum(_own_information, coefficients, risk.hazard)
+        information[np.ix_(is_own, is_own)] += self.at_risk.sum(_own_information, coefficients, risk.hazard)
         loss = self.per_period @ risk.log_sum - self.event_total @ coefficients
         return Quadratic(float(loss), self.event_total - self.per_period @ risk.mean, information)
 
@@ -89,13 +125,14 @@ def residuals(task: VisitTask, risk: Risk, members: Members, by_period: Floats) 
 
 def _expected(task: VisitTask, risk: Risk, members: Members, by_cell: Floats, of_own: Floats) -> Floats:
     """Each cluster's sum over its expected visits of `by_cell`, plus the own columns times `of_own`."""
+    exposed = _Exposed.of(task)
     if members.by_cell:
-        sums, adding = _cell_sums(task, risk.coefficients), summing(members.member, len(members), risk.hazard)
+        sums, adding = _cell_sums(exposed, risk.coefficients), summing(members.member, len(members), risk.hazard)
         return np.asarray(adding @ (sums[:, :1] * by_cell + sums[:, 1:] @ of_own))
     result, by_cell = np.zeros((len(members), by_cell.shape[1])), by_cell * risk.hazard[:, None]
-    running, running_hazard = _running(task, by_cell), _running(task, risk.hazard)
-    for piece in task.risk.pieces():
-        groups, rates = members.member[piece.spell], _rates(task, piece, risk.coefficients)
+    running, running_hazard = _running(exposed, by_cell), _running(exposed, risk.hazard)
+    for piece in exposed.pieces:
+        groups, rates = members.member[piece.spell], exposed.rates(piece, risk.coefficients)
         low, count = groups.min(initial=len(members)), int(np.ptp(groups)) + 1 if len(groups) else 0
         own = summed(summing(groups - low, count, rates * _over(piece, risk.hazard, running_hazard)), piece.own)
         result[low : low + count] += own * piece.multiplier @ of_own
@@ -108,13 +145,13 @@ def _event_sums(task: VisitTask) -> tuple[Floats, Floats]:
     return sums_by(rows.period, events, task.risk.calendar.periods), task.features.design.total(events)
 
 
-def _cell_sums(task: VisitTask, coefficients: Floats) -> Floats:
+def _cell_sums(exposed: _Exposed, coefficients: Floats) -> Floats:
     """A shard's part of `Risk.sums`. A run adds where it begins, and takes away where it ends."""
-    classes, running = task.risk.calendar.classes, False
+    classes, running = exposed.calendar.classes, False
     cells = classes.shape[1]
-    sums = np.zeros((len(classes), 1 + task.risk.calendar.is_own.sum(), cells + 1))
-    for piece in task.risk.pieces():
-        rates, running = _rates(task, piece, coefficients), piece.stop is not None
+    sums = np.zeros((len(classes), 1 + exposed.calendar.is_own.sum(), cells + 1))
+    for piece in exposed.pieces:
+        rates, running = exposed.rates(piece, coefficients), piece.stop is not None
         for sign, where in ((1, piece.first), (-1, piece.stop)):
             if where is not None:
                 adding = summing(where, cells + 1, sign * rates)
@@ -124,26 +161,18 @@ def _cell_sums(task: VisitTask, coefficients: Floats) -> Floats:
     return np.asarray(np.einsum("qc,qjc->jc", classes, (np.cumsum(sums, axis=2) if running else sums)[..., :-1]).T)
 
 
-def _own_information(task: VisitTask, coefficients: Floats, hazard: Floats) -> Floats:
-    total, running = np.zeros((task.risk.calendar.is_own.sum(),) * 2), _running(task, hazard)
-    for piece in task.risk.pieces():
-        expected = _rates(task, piece, coefficients) * _over(piece, hazard, running)
+def _own_information(exposed: _Exposed, coefficients: Floats, hazard: Floats) -> Floats:
+    total, running = np.zeros((exposed.calendar.is_own.sum(),) * 2), _running(exposed, hazard)
+    for piece in exposed.pieces:
+        expected = exposed.rates(piece, coefficients) * _over(piece, hazard, running)
         total += gram(piece.own, expected) * np.outer(piece.multiplier, piece.multiplier)
     return total
 
 
-def _rates(task: VisitTask, piece: Piece, coefficients: Floats) -> Floats:
-    rates: Floats = np.exp(piece.own @ (piece.multiplier * coefficients[task.risk.calendar.is_own]))
-    for weights in (task.risk.spell_weights, task.spells):
-        if weights is not None:
-            rates *= weights[piece.spell]
-    return rates
-
-
-def _running(task: VisitTask, by_cell: Floats) -> list[Floats]:
+def _running(exposed: _Exposed, by_cell: Floats) -> list[Floats]:
     """For each class, the sum of its cells' values before each cell."""
     zero = np.zeros((1, *by_cell.shape[1:]))
-    return [np.concatenate([zero, np.cumsum((by_cell.T * mask).T, axis=0)]) for mask in task.risk.calendar.classes]
+    return [np.concatenate([zero, np.cumsum((by_cell.T * mask).T, axis=0)]) for mask in exposed.calendar.classes]
 
 
 def _over(piece: Piece, by_cell: Floats, running: list[Floats]) -> Floats:

@@ -114,6 +114,10 @@ class AtRisk(Protocol):
     @property
     def spell_weights(self) -> Floats | None: ...
 
+    @property
+    def compact(self) -> bool:
+        """Whether its pieces are few enough to keep between passes."""
+
     def pieces(self) -> Iterator[Piece]: ...
 
     def batches(self) -> Iterator[tuple[Features, Bools]]:

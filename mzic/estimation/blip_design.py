@@ -1,5 +1,7 @@
 """`effect ~` at the visits or the subject-periods, and the estimating equation before any nuisance enters it."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,16 @@ class Blip:
     """For an effect per period."""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    hold: Callable[[], Sharded[Any]] | None = None
+    """A large study's `parts` are views until the nuisances are learned, which needs the room. This keeps them."""
+
+    @property
+    def held(self) -> "Blip":
+        return self._held or self
+
+    @cached_property
+    def _held(self) -> "Blip | None":
+        return None if self.hold is None else evolve(self, parts=self.hold(), hold=None)
 
 
 def per_visit(sample: Sample, scale: Scale) -> Blip:
@@ -51,7 +63,11 @@ def per_visit(sample: Sample, scale: Scale) -> Blip:
         given = shard.visits, shard.amounts, exposure, exposure, shard.weights()
         return PerVisit(scale, BlipDesign(terms.places, terms.names, x), *given, assignment=shard.assignment)
 
-    return Blip(layout, terms, sample.shards.wrap(part, sample.visits.rows.map(columns)))
+    def held() -> Sharded[PerVisit]:
+        return sample.shards.wrap(part, x.kept())
+
+    x = sample.visits.rows.view(columns)
+    return Blip(layout, terms, sample.shards.view(part, x), hold=held) if x.large else Blip(layout, terms, held())
 
 
 def per_period(sample: Sample, scale: Scale, needs: Needs) -> Blip:

@@ -63,10 +63,10 @@ def estimate(question: Question, data: Data, options: Options, steps: "Steps") -
             nuisances[role] = steps.nuisance(_given(task, blip, options), options.method)
 
         # The psi at which the blipped-down outcomes no longer go with the treatment.
-        solution = steps.solution(sample, blip, question.scale, options.method, nuisances)
+        solution = steps.solution(sample, blip.held, question.scale, options.method, nuisances)
 
         # Its covariance, from each cluster's influence on it.
-        state = FitState(sample, options, blip, clustering, solution, question.learners)
+        state = FitState(sample, options, blip.held, clustering, solution, question.learners)
         return estimates_of(question, state, state.covariance(solution.influence)), state
 
 

@@ -14,7 +14,7 @@ from mzic.engine.scales import Scale
 from mzic.errors import DataError, EstimationError, SpecError, counted, listing, uninformed
 from mzic.estimation.options import Options
 from mzic.estimation.question import Question
-from mzic.estimation.rollouts import check_whole_units
+from mzic.estimation.rollouts import check_whole_units, rollout_advice
 from mzic.formula.factors import Factor
 from mzic.formula.layout import Layout
 from mzic.memory import OutOfMemory, memory_limit
@@ -61,9 +61,10 @@ def nuisances_needed(sample: Sample, options: Options, learners: Mapping[str, Le
     ]
     if missing := [role for role in (*roles, "effect") if role not in formulas]:
         examples = {"effect": "effect ~ cat", "visit": "visit ~ treat + ..."}
+        advice = rollout_advice(sample, learners) if "treat" in missing else ""
         raise SpecError(
             f'estimator="{options.estimator}" needs a formula for {listing(missing)}. '
-            f"Add a line such as `{examples.get(missing[0], f'{missing[0]} ~ ...')}` to the spec."
+            f"Add a line such as `{examples.get(missing[0], f'{missing[0]} ~ ...')}` to the spec. {advice}".strip()
         )
     if "outcome" in roles and sample.bound.kind.continuous and not learners["outcome"].refits:
         raise SpecError(

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import islice, product
 from math import prod
 from operator import mul
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve, field, frozen
 
-from mzic.arrays import Bools, Floats, Ints, chunks
+from mzic.arrays import Bools, Floats, Ints, chunks, sums_by
 from mzic.engine.per_period import PerPeriod
 from mzic.engine.runs import Product, Values
 from mzic.errors import MzicWarning, SpecError
@@ -56,14 +56,26 @@ class SampleMeans:
 
         categories = len(self.sample.data.categories)
         if case not in self._kept:
-            self._kept[case] = np.divide(*self.weighted(block.on_calendar).sum(sums))
+            self._kept[case] = np.divide(*self._to_average(block.on_calendar).sum(sums))
         return self._kept[case]
 
     def weighted(self, on_calendar: bool) -> Sharded[tuple[Rows, Floats]]:
         """Rows at which to read a variable, and their weights by exposure."""
-        return self.sample.visits.rows.view(
-            lambda rows, part, marks: (rows, part.weights * marks), self.parts, self._treated
-        )
+        return self.sample.visits.rows.view(lambda *both: both, self._weights)
+
+    def _to_average(self, on_calendar: bool) -> Sharded[tuple[Rows, Floats]]:
+        return self._in_cells if on_calendar else self.weighted(on_calendar)
+
+    @cached_property
+    def _weights(self) -> Sharded[Floats]:
+        weights = self.parts.view(lambda part, marks: part.weights * marks, self._treated)
+        return weights.kept() if self.among is True else weights
+
+    @cached_property
+    def _in_cells(self) -> Sharded[tuple[Rows, Floats]]:
+        visits, count = self.sample.visits, len(self.sample.visits.cells)
+        weights = visits.place.sum(lambda place, own: np.array([sums_by(place, x, count) for x in own]), self._weights)
+        return Sharded.of((visits.cells, weights))
 
     def groups(self, names: list[str]) -> Iterator[tuple[dict[str, Any], Means, set[int]]]:
         variables = grouping(self.sample, names)
@@ -125,6 +137,9 @@ class PeriodMeans(SampleMeans):
     stretches: Sharded[Stretches]
     single: bool
     _weighted: dict[bool, Sharded[tuple[Rows, Floats]]] = field(factory=dict, init=False)
+
+    def _to_average(self, on_calendar: bool) -> Sharded[tuple[Rows, Floats]]:
+        return self.weighted(on_calendar)
 
     def weighted(self, on_calendar: bool) -> Sharded[tuple[Rows, Floats]]:
         def found(part: PerPeriod, runs: Stretches, among: Product | bool) -> tuple[Rows, Floats]:

@@ -36,17 +36,13 @@ class Intensity(NuisanceFit):
             risk_sets(task.sample, layout, designed=designed),
             _untreated(task, layout) if task.stabilize else None,
         )
+        tasks = risks.view(_task_of, task.seed, task.dealt, reference)
         with task.blame():
-            pieces = risks.map(RiskSet.worth_keeping) if designed else None
-            prepared = risks.view(lambda risk, kept: evolve(risk, kept=kept), pieces)
-            fit, logs = task.fitted(task.learner.fit_visits, prepared.view(_task_of, task.seed, task.dealt, reference))
+            fit, logs = task.fitted(task.learner.fit_visits, tasks)
         top = max(logs.gather(lambda each: each.max(initial=-np.inf)))
         level = top + np.log(logs.sum(lambda each: np.exp(each - top).sum()) / len(task.sample.visits))
         tick()
-        tasks, notes = (
-            risks.view(_task_of, task.seed, task.dealt, reference),
-            tuple(f"visit: {each}" for each in fit.notes),
-        )
+        notes = tuple(f"visit: {each}" for each in fit.notes)
         return cls(task, [(fit, tasks)], logs.map(lambda each: each.T - level), notes)
 
     def enter(self, equation: Equation) -> Equation:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -28,25 +28,22 @@ _CAP = 10
 
 @frozen(eq=False)
 class _Training:
-    """The visits of a shard that the model learns from, with no more of their `Features` than a GAM reads."""
+    """The visits of a shard that the model learns from. Of their `Features`, it has those that a GAM reads."""
 
     layout: Layout
     design: Design
+    amounts: Floats
+    weights: Floats
 
     @classmethod
-    def of(cls, inputs: Inputs, train: Bools) -> Self:
-        return cls(inputs.layout, inputs.design.take(train))
+    def of(cls, inputs: Inputs, shard: Shard, train: Bools) -> Self:
+        rows = np.flatnonzero(train)
+        amounts = np.array([each[rows] for each in shard.amounts])
+        return cls(inputs.layout, inputs.design.take(train), amounts, shard.weights()[rows])
 
-
-def _trained_on(tasks: Sharded[Task], training: Sharded[_Training]) -> Sharded[Task]:
-    """The tasks, cut down to those visits."""
-
-    def cut(task: Task) -> Task:
-        rows = np.flatnonzero(task.train)
-        own = {name: getattr(task, name)[rows] for name in ("response", "train", "weights")}
-        return evolve(task, features=cast(Features, None), **own)
-
-    return tasks.map(cut).view(lambda task, own: evolve(task, features=own), training)
+    def task(self, k: int, kind: Any, seed: int, name: str) -> Task:
+        every = np.ones(len(self.weights), dtype=bool)
+        return Task(cast(Features, self), self.amounts[k], kind, every, self.weights, seed, (name,))
 
 
 @frozen(eq=False)
@@ -72,13 +69,13 @@ class OutcomeModel(NuisanceFit):
         for k in range(len(categories)):
             if per_category or not k:
                 inputs = task.inputs(sample.visits, train, k)
-                training = inputs.map(_Training.of, train) if apart else None
+                training = inputs.map(_Training.of, sample.shards, train) if apart else None
             tasks = inputs.view(task_of, sample.shards, train, task.dealt, k)
+            own = tasks if training is None else training.view(_Training.task, k, kind, seed, categories[k])
             with task.blame():
-                fit = task.in_folds(task.learner.fit, tasks if training is None else _trained_on(tasks, training))
-            fits.append((fit, tasks))
+                fits.append((task.in_folds(task.learner.fit, own), tasks))
             tick()
-        del training
+        del training, own
         with task.blame():
             predictions, caps, drawn_in = _in_range(_predicted(fits), sample.shards, train, categories, kind)
         for name, (fit, _), more in zip(categories, fits, drawn_in, strict=True):

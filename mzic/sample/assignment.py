@@ -36,7 +36,7 @@ def assigned(
     labels = tuple(label(bound.treat, each) for each in arms)
     treatment = bound.kind(arms, labels, float(total / (weight or 1)), values.min(), values.max(), len(values))
     assignments = raw.map(lambda each: evolve(each, values=treatment.coded(each.values)))
-    return treatment, assignments, shards.map(_treated, treatment, assignments, places)
+    return treatment, assignments, shards.wrap(_treated, treatment, assignments, places)
 
 
 def _read(found: tuple[Rows, Floats] | tuple[Rows, Floats, Ints], treat: Variable) -> Assignments:

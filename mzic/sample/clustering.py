@@ -39,7 +39,7 @@ def crossing(sample: Sample, first: Clusters, second: Clusters) -> Crossing:
         found, member = np.unique(one.member * len(other) + other.member, return_inverse=True)
         members = Members(member, True, (), np.bincount(member, sample.weighted) > 0)
         return Crossing(Clusters(name, Sharded.of(members)), Sharded.of(np.divmod(found, len(other))))
-    values = sample.shards.map(pairs, first.members, second.members)
+    values = sample.shards.cache(pairs, first.members, second.members)
     clusters, keys = _of_spells(sample, name, values, nested=first.nested or second.nested)
     sizes = second.members if clusters.nested else second.listed
     return Crossing(clusters, keys.view(lambda found, other: np.divmod(found, len(other)), sizes))

@@ -43,7 +43,6 @@ class RiskSet:
     multipliers: Floats
     """Of the own factors, in each class of cells if `by_spell`, and otherwise in each cell."""
     by_spell: bool
-    kept: list[Piece] | None = None
 
     @property
     def spell_weights(self) -> Floats | None:
@@ -56,15 +55,12 @@ class RiskSet:
         for rows in self.shard.subject_periods():
             yield Inputs(self.calendar.layout, rows), visit_period[rows.spell] == rows.period
 
-    def worth_keeping(self) -> list[Piece] | None:
-        """Its pieces, for many passes, unless they would take too much memory."""
-        size = self.calendar.at_risk.sum() * (self.calendar.is_own.sum() + 2)
-        return list(self.pieces()) if self.by_spell or size <= _KEPT else None
+    @property
+    def compact(self) -> bool:
+        return bool(self.by_spell or self.calendar.at_risk.sum() * (self.calendar.is_own.sum() + 2) <= _KEPT)
 
     def pieces(self) -> Iterator[Piece]:
-        if self.kept is not None:
-            yield from self.kept
-        elif self.by_spell:
+        if self.by_spell:
             own, (first, stop) = self._own(self.shard.spells.firsts()), self.shard.spells.cell_range()
             yield from (Piece(slice(None), first, stop, own, each, j) for j, each in enumerate(self.multipliers))
         else:

@@ -52,11 +52,11 @@ class Sample:
     @classmethod
     def of(cls, spec: Spec, data: Data, pool: Pool | None = None, single: bool = False) -> "Sample":
         """Without a pool, in one shard. With `single`, every period is a spell of its own."""
-        timelines = shards_of(data, pool).map(Timeline)
+        timelines = shards_of(data, pool).wrap(Timeline)
         bound, alone = bind(spec, data, timelines), timelines.count == 1 and data.whole
         timeline = timelines.only if alone else Timeline(calendar_of(data))
         history, (cells, causes) = bound.history(), _cells_with_history(bound, timeline)
-        found = timelines.map(with_history, history, bound.open, cells, single)
+        found = timelines.wrap(with_history, history, bound.open, cells, single)
         at_risk, before = found.sum(lambda each: (each[0].at_risk() * cells, each[1]))
         shards = found.map(lambda each: Shard.of(each[0], at_risk))
         visits = RowSet.of(shards.view(lambda shard: shard.visits), timeline)
