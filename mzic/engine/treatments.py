@@ -67,6 +67,8 @@ class Treatment:
 
     def observed(self, coded: Floats) -> Floats:
         """What the propensity predicts: exposures by rows."""
+        if len(self.arms) == 2:
+            return np.asarray(coded[None], dtype=float)
         return np.asarray(coded == np.arange(1, len(self.arms))[:, None], dtype=float)
 
     def exposure(self, observed: Floats) -> Floats:

@@ -99,6 +99,8 @@ class Panel:
 
             partitions = Partitions.of(visits, cluster, log, options)
             self._data = _finish(*from_partitions(partitions, *others, names), *others)
+        del own, others
+        _release()
 
     @classmethod
     def from_periods(
@@ -136,6 +138,8 @@ class Panel:
         panel = cls.__new__(cls)
         named = {role: name for role, name in roles.items() if name is not None}
         panel._data = _finish(*from_periods(frame, named, columns), frame)
+        del frame
+        _release()
         return panel
 
     @property
@@ -207,9 +211,12 @@ def _checked(options: ReadOptions) -> ReadOptions:
 
 
 def _finish(data: Data, alarms: list[str], *frames: Frame | None) -> Data:
-    # Arrow keeps freed memory for itself, and after a large file that is as much as the panel holds.
-    for pool in (pa.default_memory_pool(), pa.system_memory_pool()):
-        pool.release_unused()
     for alarm in alarms:
         warnings.warn(alarm, MzicWarning, stacklevel=3)
     return evolve(data, files=tuple(path for frame in frames if frame for path in frame.paths))
+
+
+def _release() -> None:
+    """Arrow keeps freed memory for itself, and after a large file that is as much as the panel holds."""
+    for pool in (pa.default_memory_pool(), pa.system_memory_pool()):
+        pool.release_unused()

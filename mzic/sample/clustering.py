@@ -173,8 +173,8 @@ def _of_spells(
         member = np.searchsorted(keys, own)
         return Members(member, False, (), np.bincount(member, shard.spells.weights, len(keys)) > 0)
 
-    keys = values.map(unique) if nested else Sharded.of(distinct(values))
-    found = sample.shards.map(members, values, keys)
+    keys = values.cache(unique) if nested else Sharded.of(distinct(values))
+    found = (sample.shards.cache if nested else sample.shards.map)(members, values, keys)
     if not nested:
         shared = {"labels": labels(keys.only), "occupied": found.sum(lambda each: each.occupied)}
         found = found.view(lambda each: evolve(each, **shared))

@@ -39,7 +39,9 @@ class Timeline:
 
     def visits_before(self, subject: Ints, period: Ints) -> Ints:
         """Where the subject's visits before this period end."""
-        return np.searchsorted(self._visit_keys, self._key(subject, period))
+        # A shard's keys are quickly made again, and all the shards' together are large.
+        keys = self._visit_keys if self.data.whole else self._key(self.data.visitor, self.data.visited)
+        return np.searchsorted(keys, self._key(subject, period))
 
     def record(self, subject: Ints, period: Ints) -> Ints:
         """The position of each subject-period among the records, or -1."""
