@@ -1,5 +1,6 @@
 """How much memory this process may have, so that hopeless work is refused before it starts."""
 
+import ctypes
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -23,6 +24,12 @@ def memory_limit() -> float:
             soft for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA) if (soft := resource.getrlimit(kind)[0]) > 0
         ]
     return min(limits)
+
+
+def give_back() -> None:
+    """Where the C library is glibc, it keeps what a thread has freed for that thread, unless it is told otherwise."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @contextmanager

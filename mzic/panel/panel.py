@@ -14,12 +14,13 @@ from mzic.errors import DataError, MzicWarning, counted, listing
 from mzic.io.frame import Frame, ReadOptions, spell
 from mzic.io.headers import Wanted
 from mzic.io.sources import is_dask, load
+from mzic.memory import give_back
 from mzic.panel.data import Data
 from mzic.panel.outcomes import outcome_names
 from mzic.panel.periods import from_periods
 from mzic.panel.picking import groups_of
 from mzic.panel.roster import Names
-from mzic.panel.splitting import shards_of
+from mzic.panel.splitting import VISITS, shards_of
 from mzic.panel.visits import from_log
 
 
@@ -100,7 +101,7 @@ class Panel:
             partitions = Partitions.of(visits, cluster, log, options)
             self._data = _finish(*from_partitions(partitions, *others, names), *others)
         del own, others
-        _release()
+        _release(self._data)
 
     @classmethod
     def from_periods(
@@ -139,7 +140,7 @@ class Panel:
         named = {role: name for role, name in roles.items() if name is not None}
         panel._data = _finish(*from_periods(frame, named, columns), frame)
         del frame
-        _release()
+        _release(panel._data)
         return panel
 
     @property
@@ -216,7 +217,8 @@ def _finish(data: Data, alarms: list[str], *frames: Frame | None) -> Data:
     return evolve(data, files=tuple(path for frame in frames if frame for path in frame.paths))
 
 
-def _release() -> None:
-    """Arrow keeps freed memory for itself, and after a large file that is as much as the panel holds."""
-    for pool in (pa.default_memory_pool(), pa.system_memory_pool()):
-        pool.release_unused()
+def _release(data: Data) -> None:
+    """The readers keep freed memory for themselves, and after a large file that is as much as the panel holds."""
+    pa.default_memory_pool().release_unused()
+    if len(data.visitor) > VISITS:
+        give_back()
