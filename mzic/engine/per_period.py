@@ -1,12 +1,14 @@
 """The g-estimating function of the effect per subject-period, with after-effects, in one shard."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
-from itertools import product
+from functools import cached_property, reduce
+from itertools import product, starmap
+from operator import iadd
 from typing import Protocol
 
 import numpy as np
 from attrs import evolve, field, frozen
+from scipy import sparse
 
 from mzic.arrays import Bools, Floats, Ints, rows_of, summing
 from mzic.design import Design
@@ -99,6 +101,13 @@ class PerPeriod:
     def places(self, k: int) -> Ints:
         """Where in psi a category's terms are: those of the first exposure, then those of the second."""
         return self.terms.places[:, k].ravel()
+
+    def in_terms(self, blocks: Floats) -> Floats:
+        """A matrix of terms by terms for each group, from one for each category and group of that category's terms."""
+        size, places = self.terms.size, np.array([self.places(k) for k in range(len(blocks))])
+        adding = summing((places[:, :, None] * size + places[:, None]).ravel(), size**2)
+        by_entry = adding @ np.moveaxis(blocks, 1, -1).reshape(adding.shape[1], -1)
+        return np.ascontiguousarray(by_entry.T).reshape(-1, size, size)
 
     @cached_property
     def blips(self) -> Sequence[Floats]:
@@ -217,7 +226,8 @@ class PerPeriodAt:
         return total
 
     def jacobian(self) -> Floats:
-        return np.asarray(sum(self._jacobians(j, None, slice(0, 1))[0] for j in range(len(self.moments.delays))))
+        blocks = (self._blocks(j, None, slice(0, 1)) for j in range(len(self.moments.delays)))
+        return np.asarray(self.moments.in_terms(reduce(iadd, blocks))[0])
 
     def scores(self, members: Members, *, of_baseline: bool = False) -> Floats:
         """U_g, clusters by terms; or how far each cluster moved U through h."""
@@ -256,60 +266,68 @@ class PerPeriodAt:
 
     def jacobians(self, members: Members, some: slice) -> Floats:
         """J_g for a run of the clusters."""
-        size, periods, delays = len(self.psi), self.moments.periods, range(len(self.moments.delays))
-        total = np.zeros((some.stop - some.start, size, size))
+        moments, delays = self.moments, range(len(self.moments.delays))
+        periods, entries = moments.periods, len(moments.outcomes) * len(moments.places(0)) ** 2
         member = np.array([members.at_delay(j).member for j in delays]) if members.by_cell else None
         in_time = member is not None and not np.ptp(member.reshape(len(delays), -1, periods), axis=1).any()
-        if member is None or not in_time or periods * len(delays) * size**2 > _KEPT:
-            return sum((self._jacobians(j, self._groups(members, j), some) for j in delays), total)
-        for own, table in zip(member[:, :periods], self._by_period, strict=True):
-            total += (summing(own, len(members)).tocsr()[some] @ table.reshape(periods, -1)).reshape(total.shape)
-        return total
+        if member is None or not in_time or periods * len(delays) * entries > _KEPT:
+            blocks = (self._blocks(j, self._groups(members, j), some) for j in delays)
+        else:
+            addings = (summing(own, len(members)).tocsr()[some] for own in member[:, :periods])
+            blocks = map(_regrouped, addings, self._by_period)
+        return moments.in_terms(reduce(iadd, blocks))
 
     @cached_property
     def _by_period(self) -> list[Floats]:
         periods, delays = self.moments.periods, self.moments.delays
         each = Groups(np.arange(delays[0].rows.runs.cells) % periods, True, periods)
-        return [self._jacobians(j, each, slice(0, periods)) for j in range(len(delays))]
+        return [self._blocks(j, each, slice(0, periods)) for j in range(len(delays))]
 
-    def _jacobians(self, j: int, groups: Groups | None, some: slice) -> Floats:
-        """Of one delay. Without groups, the whole is the one group."""
-        total, baseline = np.zeros((some.stop - some.start, len(self.psi), len(self.psi))), self.moments.baseline
-        for k in range(len(self.moments.outcomes)):
-            sides, places = self.sides(j, k, absorbed=baseline is not None and baseline.moves), self.moments.places(k)
-            if self.moments.scale.logarithmic:
-                part = self._at_visits(j, k, sides, groups, some)
-            else:
-                columns = [np.atleast_2d(self.summed(j, sides, Values(each), groups)) for each in self._slopes(j, k)]
-                part = np.stack(columns, axis=2)[some]
-            total[:, places[:, None], places] += part
-        return total
-
-    def _at_visits(self, j: int, k: int, sides: Sequence[Side], groups: Groups | None, some: slice) -> Floats:
-        """For ratios, H moves with psi only at visits with an amount, and by -H times their `blips`."""
-        moments, rows, blipped = self.moments, self.moments.delays[j].rows, self.blipped(j, k).at_visits
-        assert blipped is not None
-        counts, member = blipped != 0, np.zeros(len(blipped), dtype=np.int64)
-        if not moments.centre:
-            counts &= self._touched[k][rows.visit]
+    def _blocks(self, j: int, groups: Groups | None, some: slice) -> Floats:
+        """One delay's J, by category and group, in that category's terms. Without groups the whole is the one group."""
+        moments, count, rows = self.moments, some.stop - some.start, self.moments.delays[j].rows
+        categories = range(len(moments.outcomes))
+        if not moments.scale.logarithmic:
+            columns = (
+                [np.atleast_2d(self.summed(j, sides, Values(each), groups))[some] for each in self._slopes(j, k)]
+                for k, sides in ((k, self._moving_sides(j, k)) for k in categories)
+            )
+            return np.array([np.stack(each, axis=2) for each in columns])
+        member = np.zeros(len(rows.visit), dtype=np.int64)
         if groups is not None:
             member = groups.member[rows.cell if groups.by_cell else rows.run] - some.start
-            counts &= (member >= 0) & (member < some.stop - some.start)
-        which = np.flatnonzero(counts)
-        run, cell, right = rows.run[which], rows.cell[which], rows_of(moments.blips[k], rows.visit[which])
-        if moments.centre:
-            right -= moments.centre * rows_at(moments.delays[j].columns[k], run, cell).times(np.eye(right.shape[1]))
-        weights, left = rows.visit_weights[which] * blipped[which], np.zeros((len(which), right.shape[1]))
-        for design, factor, matrix in sides:
-            part = rows_at(design, run, cell).times(matrix)
-            left += np.multiply(part, (weights * factor.at(run, cell))[:, None], out=part)
-        if groups is None:
-            return np.asarray(np.dot(left.T, right))[None]
-        adding, found = summing(member[which], some.stop - some.start), []
-        for column in right.T:
-            adding.data = np.ascontiguousarray(column)
-            found.append(adding @ left)
-        return np.stack(found, axis=2)
+        inside, found = np.flatnonzero((member >= 0) & (member < count)), []
+        for k in categories:
+            which, left = self._moving(j, k, inside)
+            right = rows_of(moments.blips[k], rows.visit[which])
+            if moments.centre:
+                x = rows_at(moments.delays[j].columns[k], rows.run[which], rows.cell[which])
+                right -= moments.centre * x.times(np.eye(x.width))
+            found.append(_crosses(left, right, member[which], count))
+        return np.array(found)
+
+    def _moving(self, j: int, k: int, among: Ints) -> tuple[Ints, Floats]:
+        """For ratios, H moves with psi only at visits with an amount, and by -H times their `blips`.
+
+        These are those among some of a delay's visits, and at each the sides times w H.
+        """
+        moments, rows, blipped = self.moments, self.moments.delays[j].rows, self.blipped(j, k).at_visits
+        assert blipped is not None
+        which = among[blipped[among] != 0]
+        if not moments.centre:
+            which = which[self._touched[k][rows.visit[which]]]
+        run, cell, weights = rows.run[which], rows.cell[which], rows.visit_weights[which] * blipped[which]
+
+        def part(design: Design, factor: Product, matrix: Floats) -> Floats:
+            found = rows_at(design, run, cell).times(matrix)
+            return np.asarray(np.multiply(found, (weights * factor.at(run, cell))[:, None], out=found))
+
+        return which, reduce(iadd, starmap(part, self._moving_sides(j, k)))
+
+    def _moving_sides(self, j: int, k: int) -> list[Side]:
+        """What multiplies a change in H."""
+        baseline = self.moments.baseline
+        return self.sides(j, k, absorbed=baseline is not None and baseline.moves)
 
     @cached_property
     def _touched(self) -> list[Bools]:
@@ -326,6 +344,21 @@ class PerPeriodAt:
 
     def _groups(self, members: Members, j: int) -> Groups:
         return self.moments.delays[j].rows.groups(members.at_delay(j))
+
+
+def _regrouped(adding: sparse.csr_array, blocks: Floats) -> Floats:
+    """Each category's blocks, added up into other groups."""
+    return np.array([(adding @ each.reshape(len(each), -1)).reshape(-1, *each.shape[1:]) for each in blocks])
+
+
+def _crosses(left: Floats, right: Floats, member: Ints, count: int) -> Floats:
+    """left' right, within each of `count` groups of rows."""
+    if count == 1:
+        return np.asarray(np.dot(left.T, right))[None]
+    width = left.shape[1]
+    places, starts = (member[:, None] * width + np.arange(width)).ravel(), width * np.arange(len(left) + 1)
+    adding = sparse.csc_array((left.ravel(), places, starts), shape=(count * width, len(left)))
+    return np.asarray(adding @ right).reshape(count, width, width)
 
 
 def _merged(products: list[Product]) -> list[Product]:
