@@ -30,6 +30,16 @@ class Evaluation(Protocol):
         """J = -dU/dpsi."""
 
 
+Onward = Callable[[Floats], tuple[Floats, Floats]]
+"""Given a step in psi: about how much U changes, and J there."""
+
+
+class RoughEvaluation(Evaluation, Protocol):
+    """One that is costly to make anew, but can look ahead cheaply."""
+
+    def onward(self) -> Onward: ...
+
+
 @frozen(eq=False)
 class ClusterSums:
     """What a variance needs of some clusters. Over all of them, U is the sum of U_g, and J the sum of J_g."""

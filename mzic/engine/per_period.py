@@ -1,7 +1,7 @@
 """The g-estimating function of the effect per subject-period, with after-effects, in one shard."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from itertools import product, starmap
 from operator import iadd
 from typing import Protocol
@@ -10,11 +10,11 @@ import numpy as np
 from attrs import evolve, field, frozen
 from scipy import sparse
 
-from mzic.arrays import Bools, Floats, Ints, rows_of, summing
+from mzic.arrays import Bools, Floats, Ints, cross, rows_of, summing
 from mzic.design import Design
 from mzic.engine.blip import Terms
 from mzic.engine.clusters import Members
-from mzic.engine.moments import Sizes
+from mzic.engine.moments import Onward, Sizes
 from mzic.engine.runs import Groups, Periods, Product, Values, columns_of, rows_at
 from mzic.engine.scales import Scale
 
@@ -229,6 +229,21 @@ class PerPeriodAt:
         blocks = (self._blocks(j, None, slice(0, 1)) for j in range(len(self.moments.delays)))
         return np.asarray(self.moments.in_terms(reduce(iadd, blocks))[0])
 
+    def onward(self) -> Onward:
+        """For ratios U bends as H does, and all delays share a visit's H unless a dose is centred."""
+        moments = self.moments
+        if moments.centre or not moments.scale.logarithmic:
+            return partial(_straight, self.jacobian())
+        found = []
+        for k, outcomes in enumerate(moments.outcomes):
+            moves = (outcomes != 0) & self._touched[k]
+            place, total = np.cumsum(moves) - 1, np.zeros((moves.sum(), len(moments.places(k))))
+            for j, delay in enumerate(moments.delays):
+                which, left = self._moving(j, k, np.flatnonzero(moves[delay.rows.visit]))
+                total[place[delay.rows.visit[which]]] += left
+            found.append((np.flatnonzero(moves), total))
+        return partial(_bent, moments, found)
+
     def scores(self, members: Members, *, of_baseline: bool = False) -> Floats:
         """U_g, clusters by terms; or how far each cluster moved U through h."""
         delays, total = self.moments.delays, np.zeros((len(members), len(self.psi)))
@@ -344,6 +359,21 @@ class PerPeriodAt:
 
     def _groups(self, members: Members, j: int) -> Groups:
         return self.moments.delays[j].rows.groups(members.at_delay(j))
+
+
+def _straight(jacobian: Floats, step: Floats) -> tuple[Floats, Floats]:
+    return -jacobian @ step, jacobian
+
+
+def _bent(moments: PerPeriod, moving: Sequence[tuple[Ints, Floats]], step: Floats) -> tuple[Floats, Floats]:
+    """`moving` has, by category, the visits at which H moves, and what each adds to U before the step."""
+    change, blocks = np.zeros(len(step)), []
+    for k, (visits, left) in enumerate(moving):
+        places, right = moments.places(k), rows_of(moments.blips[k], visits)
+        shares = moments.scale.blip_down(np.ones(len(visits)), right @ step[places])
+        change[places] += np.dot(shares - 1, left)
+        blocks.append([cross(left, right, moments.scale.derivative(shares))])
+    return change, moments.in_terms(np.array(blocks))[0]
 
 
 def _regrouped(adding: sparse.csr_array, blocks: Floats) -> Floats:
