@@ -11,7 +11,7 @@ from mzic.arrays import Floats
 from mzic.engine.blip import Terms
 from mzic.engine.clusters import Clusters, Members
 from mzic.engine.identification import check_identified
-from mzic.engine.moments import ClusterSums, Metric
+from mzic.engine.moments import ClusterSums, Metric, Onward
 from mzic.engine.scales import Scale
 from mzic.engine.solver import solve
 from mzic.shards import Sharded
@@ -76,6 +76,10 @@ class EquationAt:
     @cached_property
     def jacobian(self) -> Floats:
         return np.asarray(self.parts.sum(lambda part: part.jacobian()))
+
+    def onward(self) -> Onward:
+        """As if h were linear in H, which it nearly is. So no h is fitted. Only a `PerPeriod` has this."""
+        return partial(self.parts.map(lambda part: part.onward()).sum, lambda ahead, step: ahead(step))
 
     def scores(self, clusters: Clusters) -> Sharded[Floats]:
         """U_g, clusters by terms, with the nuisances taken as known."""

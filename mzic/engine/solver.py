@@ -1,20 +1,23 @@
 """Finds the root of an estimating equation by damped Newton steps from zero."""
 
+from contextlib import suppress
 from itertools import compress
 
 import numpy as np
 
 from mzic.arrays import Floats, solve_scaled
-from mzic.engine.moments import At_co, Metric, Moments
+from mzic.engine.moments import At_co, Metric, Moments, RoughEvaluation
 from mzic.errors import listing, uninformed
 
 _TOLERANCE = 1e-9
 _HOPELESS = 1e-9
 """If only this share of a step may be taken, J has all but vanished, and there is no root to find."""
 _SHORT = 0.004
+_LOOKS, _CLOSE = 8, 0.001
+"""A leap takes at most so many steps of its own, and ends with one that is this share of the whole."""
 
 
-def solve(moments: Moments[At_co], rough: Moments[At_co] | None = None) -> At_co:
+def solve(moments: Moments[At_co], rough: Moments[RoughEvaluation] | None = None) -> At_co:
     """The equation at its root. Each step is psi + J^-1 U, halved until it is accepted.
 
     A step is accepted when the equation, measured by the Newton step that it would call for, has shrunk.
@@ -59,15 +62,16 @@ def solve(moments: Moments[At_co], rough: Moments[At_co] | None = None) -> At_co
     )
 
 
-def _approach(rough: Moments[At_co], psi: Floats, metric: Metric) -> Floats:
+def _approach(rough: Moments[RoughEvaluation], psi: Floats, metric: Metric) -> Floats:
     """The psi that called for the shortest step, plus that step. Once they are short, J is no longer worked out."""
     best, shortest, size, failures = psi, np.inf, np.inf, 0
     while shortest > _TOLERANCE and failures < 3:
         here = rough.at(psi)
-        if size > _SHORT:
-            jacobian = here.jacobian
         try:
-            step = solve_scaled(jacobian, here.value)
+            if size > _SHORT:
+                step, jacobian = _leap(here, metric)
+            else:
+                step = solve_scaled(jacobian, here.value)
         except np.linalg.LinAlgError:
             break
         if not np.isfinite(size := metric.length(step)):
@@ -75,3 +79,18 @@ def _approach(rough: Moments[At_co], psi: Floats, metric: Metric) -> Floats:
         psi, failures = psi + metric.damping(step) * step, failures + (size > shortest / 2)
         best, shortest = (psi, size) if size < shortest else (best, shortest)
     return best
+
+
+def _leap(here: RoughEvaluation, metric: Metric) -> tuple[Floats, Floats]:
+    """The step to the root of U as it looks from here, and J there. If it seems to have none, Newton's step."""
+    onward, step = here.onward(), np.zeros(len(here.psi))
+    first = onward(step)[1]
+    newton = more = solve_scaled(first, here.value)
+    with suppress(np.linalg.LinAlgError):
+        for _ in range(_LOOKS):
+            step = step + metric.damping(more) * more
+            change, jacobian = onward(step)
+            more = solve_scaled(jacobian, here.value + change)
+            if metric.length(more) <= _CLOSE * metric.length(step):
+                return step + more, jacobian
+    return newton, first
