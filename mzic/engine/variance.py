@@ -122,19 +122,21 @@ def _left_out(sums: ClusterSums, nearby: Sequence[float] = ()) -> Floats:
     result, count = sums.scores @ (inverse / size).T, len(sums.scores)
     for some in chunks(count, count if nearby else max(NUMBERS_AT_ONCE // len(size) ** 2, 1)):
         parts = _with_neighbours(sums.jacobians(some), nearby)
+        shares = inverse @ (parts / np.outer(size, size))
+        large = np.flatnonzero(np.einsum("gjk,gjk->g", shares, shares) > 0.8)
         # The nudge turns an exactly singular matrix into a huge inverse, which names the terms.
-        inflation = np.linalg.inv((1 + 1e-13) * np.eye(len(size)) - inverse @ (parts / np.outer(size, size)))
-        growth = np.abs(np.einsum("gjj->gj", inflation))
+        rest = np.subtract((1 + 1e-13) * np.eye(len(size)), shares, out=shares)
+        growth = np.abs(np.einsum("gjj->gj", np.linalg.inv(rest[large])))
         if (alone := growth.sum(axis=1) > 1e7).any():
             g = int(np.argmax(alone))
             terms = list(compress(sums.names, growth[g] > growth[g].max() / 100))
-            which = f"cluster {sums.labels[some.start + g]}" if len(sums.labels) else "one cluster"
+            which = f"cluster {sums.labels[some.start + large[g]]}" if len(sums.labels) else "one cluster"
             raise uninformed(
                 f"too few clusters for the variance of {listing(terms)}: all that is known of it comes from {which}. "
                 "Drop or share it in `effect ~`, or choose a finer cluster=.",
                 terms,
             )
-        result[some] = np.einsum("gjk,gk->gj", inflation, result[some])
+        result[some] = np.linalg.solve(rest, result[some, :, None])[..., 0]
     return np.asarray(result / size)
 
 
