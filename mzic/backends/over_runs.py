@@ -144,14 +144,13 @@ class RunFit:
             Optimum(start[free], np.empty(0), np.empty(0), False),
         )
         begun = cls(free, optimum, likelihood.fixed, size, first.information, start)
-        return begun._solved(
-            likelihood, first, None, round(count) if smooth else None, _ROUGH if roughly else _TOLERANCE
-        )
+        rows, tolerance = round(count) if smooth else None, _ROUGH if roughly else _TOLERANCE
+        return begun._solved(likelihood, first, likelihood.observed(), None, rows, tolerance)
 
     def refit(self, likelihood: RunLikelihood) -> Self:
         """For another response, with the same smoothing."""
         first = likelihood.expected(self.coefficients, information=self.information)
-        return self._solved(likelihood, first, self.optimum.smoothing, None)
+        return self._solved(likelihood, first, likelihood.observed(), self.optimum.smoothing, None)
 
     def stepped(self, likelihood: RunLikelihood) -> Self:
         """One step of `refit`, if that is short. Steps between those of psi converge along with them."""
@@ -164,7 +163,7 @@ class RunFit:
             not likelihood.logarithmic or gap @ self.information @ gap < _NEAR**2 * self.size
         ):
             return evolve(self, optimum=evolve(self.optimum, coefficients=here + step))
-        return self._solved(likelihood, expected, self.optimum.smoothing, None, _ROUGH)
+        return self._solved(likelihood, expected, observed, self.optimum.smoothing, None, _ROUGH)
 
     def exact(self, likelihood: RunLikelihood) -> Self:
         if not likelihood.logarithmic:
@@ -186,12 +185,13 @@ class RunFit:
         self,
         likelihood: RunLikelihood,
         first: Quadratic,
+        observed: Floats,
         smoothing: Floats | None,
         rows: int | None,
         tolerance: float = _TOLERANCE,
     ) -> Self:
         """The information is most of a step's cost, so it is kept while the steps are short and keep shrinking."""
-        observed, fit, steps = likelihood.observed(), self, 0
+        fit, steps = self, 0
 
         def evaluate(some: Floats) -> Quadratic:
             nonlocal fit, steps
