@@ -14,7 +14,7 @@ from mzic.diagnostics.finding import Finding
 from mzic.diagnostics.targets import Targets
 from mzic.engine.clusters import Clusters, Members
 from mzic.engine.variance import VARIANCES, Variance
-from mzic.errors import MzicError, counted
+from mzic.errors import MzicError, counted, listing
 from mzic.estimation.state import FitState, Influence, covariance
 from mzic.formula.variables import Level
 from mzic.sample.clustering import Clustering, clusters_of, crossing, runs_of
@@ -212,9 +212,21 @@ def _in_scores(comparison: _Comparison, lasting: bool) -> str | None:
     return (
         f"Dependence: {between} are not independent, though the clusters take them to be, so intervals may be too "
         f"narrow.{errors} {remedy}."
-        + " The treatment tends to stay as it was, so lag(treat) in `treat ~` may do as well."
-        * lasting
+        + " The treatment tends to stay as it was, so lag(treat) in `treat ~` may do as well." * lasting
+        + _misfit(state) * between.endswith("nearby periods")
     )
+
+
+def _misfit(state: FitState) -> str:
+    """A modifier that is wrongly shared by the delays makes the scores follow it in time. No variance mends that."""
+    bound, blocks = state.sample.bound, state.blip.layout.blocks
+    by_delay = (b for b in blocks if any(bound.reads_delay(v) for factor in b.factors for v in factor.variables))
+    crossed = {factor.name for block in by_delay for factor in block.factors}
+    shared = dict.fromkeys(factor.name for block in blocks for factor in block.factors if factor.name not in crossed)
+    return (
+        f" But first check `effect ~`, where some modifiers ({listing(shared)}) act alike at every delay. If in truth "
+        "they do not, that alone gives this warning, and the estimates are biased. Multiply them by C(delay) to see."
+    ) * bool(bound.spec.lags and shared)
 
 
 def _in_both_residuals(comparison: _Comparison) -> str | None:

@@ -117,6 +117,25 @@ def test_a_view_raises_the_dependence_that_only_it_has():
     assert re.match(r"Dependence.*\((visits|per period)\) would be", then[0])
 
 
+def test_a_modifier_that_the_delays_wrongly_share_is_named_and_the_advice_ends_the_warning():
+    """The log ratio rises with `late` at delay 0, and is 0 after that. All periods are independent."""
+    random = np.random.default_rng(0)
+    rows = pd.MultiIndex.from_product([range(15), range(150)], names=["subject", "time"]).to_frame(index=False)
+    rows = rows.assign(region=rows["subject"], late=rows["time"] / 150, treat=1 * (random.random(len(rows)) < 0.4))
+    rows["a"] = random.gamma(25, np.exp(rows["treat"] * rows["late"]))
+    calendar = rows[["region", "time", "treat", "late"]]
+    subjects = rows[["subject", "region"]].drop_duplicates()
+    panel = mzic.Panel(rows[["subject", "time", "a"]], calendar, subjects, outcomes="a")
+
+    def warned(terms):
+        model = mzic.Model("treat ~ 1", "outcome ~ late", f"effect(lags=2) ~ {terms}")
+        return " ".join(each for each in said(lambda: model.fit(panel))[1] if each.startswith("Dependence"))
+
+    assert re.search(r'nearby periods.*Use vcov="hac".*modifiers \(late\) act alike', warned("C(delay) + late"))
+    assert not warned("C(delay)*late")
+    assert re.search(r'nearby periods.*Use vcov="hac"\.$', warned("C(delay)"))
+
+
 @pytest.mark.parametrize("effect", ["effect ~ 1", 'effect(per="period") ~ 1'])
 @pytest.mark.parametrize("shocks", [0, 0.4])
 def test_lasting_shocks_and_a_sticky_treatment_show_in_their_own_residuals(effect, shocks):
