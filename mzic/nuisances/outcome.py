@@ -41,7 +41,7 @@ class OutcomeModel(NuisanceFit):
 
         train = sample.shards.map(lambda shard: shard.reference & (shard.weights() > 0))
         per_category = any(factor.per_category for factor in sample.bound.factors["outcome"].values())
-        fits, predictions, caps, notes = [], [], np.full(len(categories), np.inf), dict[str, list[str]]()
+        fits, predictions, caps, notes = [], [], np.full(len(categories), np.inf), {}
         for k, name in enumerate(categories):
             if per_category or not k:
                 inputs = task.inputs(sample.visits, train, k)
@@ -53,11 +53,9 @@ class OutcomeModel(NuisanceFit):
                     drawn_in = _out_of_range(values, caps[k], name)
             fits.append((fit, tasks))
             predictions.append(values.view(np.clip, 0, caps[k]) if drawn_in else values)
-            for note in (*fit.notes, *drawn_in):
-                notes.setdefault(note, []).append(name)
+            notes[name] = [*fit.notes, *drawn_in]
             tick()
-        merged = (f"outcome{f' ({listing(of)})' * (len(of) < len(fits))}: {note}" for note, of in notes.items())
-        return cls(task, fits, _stacked(predictions), tuple(merged), caps)
+        return cls(task, fits, _stacked(predictions), merged_notes(notes), caps)
 
     def enter(self, equation: Equation) -> Equation:
         if self.task.sample.treatment.continuous:
@@ -112,6 +110,14 @@ class OutcomeModel(NuisanceFit):
         model = self._refitted(parts)
         absorbed = (own.view(f.leverage, parts.sum(derivative, f, own, k)) for k, (f, own) in enumerate(model.fits))
         return parts.map(lambda part, h, *each: evolve(part, refitted=h, absorbed=each), model.predictions, *absorbed)
+
+
+def merged_notes(by_category: dict[str, list[str]]) -> tuple[str, ...]:
+    """Each note once, with the categories that have it unless all do."""
+    found = {
+        x: [name for name, own in by_category.items() if x in own] for notes in by_category.values() for x in notes
+    }
+    return tuple(f"outcome{f' ({listing(of)})' * (len(of) < len(by_category))}: {x}" for x, of in found.items())
 
 
 def _derivative(summand: Summand, fit: Fitted[Task], own: Task, predictions: Floats, caps: Floats) -> Floats:

@@ -16,9 +16,9 @@ from mzic.engine.clusters import Clusters
 from mzic.engine.equation import Equation, EquationAt
 from mzic.engine.per_period import PerPeriod, PerPeriodAt
 from mzic.engine.runs import Product, Values
-from mzic.errors import listing
 from mzic.formula.layout import Layout
 from mzic.nuisances.base import NuisanceFit, NuisanceTask
+from mzic.nuisances.outcome import merged_notes
 from mzic.sample.inputs import conditioned_at, layout_at
 from mzic.sample.stretches import Stretches
 from mzic.shards import Sharded
@@ -94,7 +94,7 @@ class OverRuns(PeriodOutcome):
         model = cls(
             task, [], start, (), layout, periods.designs(layout, where), {}, moves or sample.treatment.continuous, start
         )
-        model, notes = model.prepared(), dict[str, dict[str, None]]()
+        model, notes = model.prepared(), dict[str, list[str]]()
         for k, name in enumerate(sample.data.categories):
             for j in range(delays):
                 with task.blame():
@@ -102,13 +102,9 @@ class OverRuns(PeriodOutcome):
                         model.likelihood(start, j, k), layout, model.regressions.get((j - 1, k)), roughly=model.moves
                     )
                 model.regressions[j, k] = fit
-                for note in model.notes_on(fit):
-                    notes.setdefault(note, {})[name] = None
+                notes.setdefault(name, []).extend(model.notes_on(fit))
             tick()
-        some = (
-            f"outcome{f' ({listing(of)})' * (len(of) < len(sample.data.categories))}: {x}" for x, of in notes.items()
-        )
-        return evolve(model, notes=tuple(some))
+        return evolve(model, notes=merged_notes(notes))
 
     def prepared(self) -> Self:
         return self
