@@ -53,19 +53,19 @@ class _Comparison:
     influence: Influence
     targets: Targets
 
-    def errors(self, remedy: _Remedy) -> Floats | None:
-        """The standard errors that following it would give, if it can give any."""
+    def errors(self, remedy: _Remedy, roughly: bool) -> Floats | None:
+        """The standard errors that following it would give, if it can give any. `roughly` is to first order."""
         vcov = "hac" if remedy.hac else "sandwich" if self.state.options.vcov == "sandwich" else "jackknife"
+        variance = Variance(VARIANCES[vcov].corrected) if roughly and not remedy.hac else VARIANCES[vcov]
         if remedy.clustering.count <= max(self.state.blip.terms.places[:, 0].size, 2):
             return None
         with suppress(MzicError):
-            weights, found = self.targets.weights, covariance(self.influence, remedy.clustering, VARIANCES[vcov])
-            return errors_of(weights, found)
+            return errors_of(self.targets.weights, covariance(self.influence, remedy.clustering, variance))
         return None
 
-    def quoted(self, remedy: _Remedy, among: Floats | None = None) -> tuple[float, str]:
+    def quoted(self, remedy: _Remedy, among: Floats | None = None, *, roughly: bool = False) -> tuple[float, str]:
         """The most that it would raise one of these standard errors, and that in a sentence."""
-        if (errors := self.errors(remedy)) is None:
+        if (errors := self.errors(remedy, roughly)) is None:
             return 0, ""
         ratios = errors / self.targets.errors * (1 if among is None else among)
         worst = int(np.argmax(ratios))
@@ -195,7 +195,7 @@ def _runs(sample: Sample, length: int, first: int = 0) -> _Remedy:
 
 
 def _in_scores(comparison: _Comparison, lasting: bool) -> str | None:
-    state, found = comparison.state, []
+    state, found, largest = comparison.state, [], 0.0
     for between, other, remedy in _alternatives(state):
         # A treatment that lasts is evidence already.
         among, both = comparison.excess(other, _CHANCE * (2 if lasting else 1))
@@ -203,8 +203,10 @@ def _in_scores(comparison: _Comparison, lasting: bool) -> str | None:
             if both and not remedy.hac and not state.options.method.trends:
                 two_way = Clustering.of(state.sample, state.clusters, *remedy.clustering.ways)
                 remedy = evolve(remedy, clustering=two_way)
-            found.append((*comparison.quoted(remedy, among), between, remedy))
-    largest = max((each[0] for each in found), default=0)
+            # Exact errors are costly, and one that falls short of an earlier remedy to first order is no rival to it.
+            if largest < _MATTERS or comparison.quoted(remedy, among, roughly=True)[0] > largest:
+                found.append((*comparison.quoted(remedy, among), between, remedy))
+                largest = max(largest, found[-1][0])
     if largest < _MATTERS:
         return None
     # The plainer remedies come first, and one of them will do unless a later one finds clearly more.
