@@ -35,7 +35,10 @@ class Product:
         return Product(np.asarray(self.own != 0, dtype=float), np.asarray(self.shared != 0, dtype=float))
 
     def at(self, run: Ints, cell: Ints) -> Floats:
-        own, shared = (np.take(x, where) if np.ndim(x) else x for x, where in ((self.own, run), (self.shared, cell)))
+        own, shared = (
+            x[where] if isinstance(x, np.ndarray) and x.ndim else x
+            for x, where in ((self.own, run), (self.shared, cell))
+        )
         return np.broadcast_to(_times(own, shared), len(run))
 
 
@@ -101,8 +104,9 @@ class Runs:
         if self.stop is None:
             return shared.take(self.first, axis=0)
         running = np.concatenate([np.zeros((1, *shared.shape[1:])), np.cumsum(shared, axis=0)])
-        total = running.take(self.stop, axis=0)
-        total -= running.take(self.first, axis=0)
+        # Nothing is out of range, but checking for it would double the time.
+        total = running.take(self.stop, axis=0, mode="clip")
+        total -= running.take(self.first, axis=0, mode="clip")
         return np.asarray(total)
 
     @cached_property
