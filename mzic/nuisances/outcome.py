@@ -65,7 +65,7 @@ class OutcomeModel(NuisanceFit):
         per_category = any(factor.per_category for factor in sample.bound.factors["outcome"].values())
         # Those rows are taken out once, if all the categories can share them.
         apart = task.learner.sharded and task.learner.reads_design and task.folds == 1 and not per_category
-        fits, notes = [], dict[str, list[str]]()
+        fits = []
         for k in range(len(categories)):
             if per_category or not k:
                 inputs = task.inputs(sample.visits, train, k)
@@ -78,11 +78,8 @@ class OutcomeModel(NuisanceFit):
         del training, own
         with task.blame():
             predictions, caps, drawn_in = _in_range(_predicted(fits), sample.shards, train, categories, kind)
-        for name, (fit, _), more in zip(categories, fits, drawn_in, strict=True):
-            for note in (*fit.notes, *more):
-                notes.setdefault(note, []).append(name)
-        merged = (f"outcome{f' ({listing(of)})' * (len(of) < len(fits))}: {note}" for note, of in notes.items())
-        return cls(task, fits, predictions, tuple(merged), caps)
+        notes = {name: [*fit.notes, *more] for name, (fit, _), more in zip(categories, fits, drawn_in, strict=True)}
+        return cls(task, fits, predictions, merged_notes(notes), caps)
 
     def enter(self, equation: Equation) -> Equation:
         if self.task.sample.treatment.continuous:
@@ -139,6 +136,14 @@ class OutcomeModel(NuisanceFit):
         model = self._refitted(parts)
         absorbed = (own.view(f.leverage, parts.sum(derivative, f, own, k)) for k, (f, own) in enumerate(model.fits))
         return parts.map(lambda part, h, *each: evolve(part, refitted=h, absorbed=each), model.predictions, *absorbed)
+
+
+def merged_notes(by_category: dict[str, list[str]]) -> tuple[str, ...]:
+    """Each note once, with the categories that have it unless all do."""
+    found = {
+        x: [name for name, own in by_category.items() if x in own] for notes in by_category.values() for x in notes
+    }
+    return tuple(f"outcome{f' ({listing(of)})' * (len(of) < len(by_category))}: {x}" for x, of in found.items())
 
 
 def _derivative(summand: Summand, fit: Fitted[Task], own: Task, predictions: Floats, k: int, cap: float) -> Floats:
