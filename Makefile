@@ -34,7 +34,7 @@ lint: .venv-all/ready
 	.venv-all/bin/mypy
 	.venv-all/bin/lint-imports
 
-.venv-all/ready: EXTRAS = [all,dev]
+.venv-all/ready: EXTRAS = [all,dev,docs]
 .venv-core/ready: EXTRAS = [dev]
 %/ready: pyproject.toml
 	$(PYTHON) -m venv $*

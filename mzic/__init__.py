@@ -1,5 +1,8 @@
 """Doubly robust effects on several zero-inflated outcomes that are seen only at visits.
 
+mzic does g-estimation of structural nested mean models. Put the data in a `Panel`, write the formulas in a `Model`, and
+call `Model.fit`. The example in `help(mzic.Fit)` is a whole small analysis.
+
 The public API is `__all__` here, in `mzic.simulate` and in `mzic.testing`. Every other module is private.
 """
 

@@ -13,9 +13,38 @@ from mzic.sample.shard import Shard
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
-    """One column a fit. The rows are each nuisance's held-out loss, then the estimates and their errors.
+    """Set several fits of one panel side by side, with the held-out loss of each nuisance model.
 
-    The losses come from fitting each nuisance again on the same five folds of clusters. Lower is better.
+    Each nuisance is fitted again on the same five folds of clusters. Choose between models by the loss, for which lower
+    is better, and not by the estimate. A fit with `estimator="did"` has no losses.
+
+    Parameters
+    ----------
+    fits : dict of str to Fit, or list of Fit
+        The fits. The keys of a dict become the headings.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A column for each fit. The rows are indexed by `quantity` (`"held-out loss"`, `"estimate"` or `"std_error"`) and
+        `term`.
+
+    Raises
+    ------
+    SpecError
+        If the fits differ in their data, their scale, their clusters or whether they are per visit, or one was loaded.
+
+    Examples
+    --------
+    >>> world = mzic.simulate.paper()
+    >>> models = {"full": world.model, "constant": world.model.update("treat ~ 1", "outcome ~ 1")}
+    >>> fits = {name: model.fit(world.panel) for name, model in models.items()}
+    >>> mzic.compare(fits).loc["held-out loss"].round(3)
+              full  constant
+    term
+    treat    0.681     0.691
+    visit    5.284     5.284
+    outcome  1.198     1.222
     """
     named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits)) if isinstance(fits, Sequence) else {}
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):

@@ -9,23 +9,76 @@ from types import ModuleType
 
 
 class MzicError(Exception):
-    """Something the user can put right. The message says what, where and how."""
+    """The base of the errors that a user can put right. The message says what is wrong, where, and how to mend it.
+
+    Examples
+    --------
+    >>> try:
+    ...     mzic.Model("effect ~ cat", scale="ratios")
+    ... except mzic.MzicError as error:
+    ...     print(error)
+    scale='ratios' is not known. Did you mean 'ratio'?
+    """
 
 
 class SpecError(MzicError):
-    """The spec, or an option given with it, cannot be used."""
+    """The spec, or an option given with it, cannot be used.
+
+    Examples
+    --------
+    >>> try:
+    ...     mzic.Model("outcome ~ lgo(income)")
+    ... except mzic.SpecError as error:
+    ...     print(error)
+    line 1: unknown function 'lgo'. Did you mean 'log'?
+        outcome ~ lgo(income)
+                  ^^^
+    """
 
 
 class DataError(MzicError):
-    """A table or a file cannot be used."""
+    """A table or a file cannot be used.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"patient": [1, 2], "cost": [120.0, 45.0]})
+    >>> try:
+    ...     mzic.Panel.from_periods(table, subject="patient", outcomes="costs")
+    ... except mzic.DataError as error:
+    ...     print(error)
+    There is no column 'costs' in the table. Did you mean 'cost'? Name the right column with the `outcomes` option; a
+    key needs the same name in every table.
+    """
 
 
 class EstimationError(MzicError):
-    """The data cannot answer the question that the spec asks."""
+    """The data cannot answer the question that the spec asks.
+
+    Examples
+    --------
+    Two modifiers that are multiples of each other cannot be told apart.
+
+    >>> world = mzic.simulate.paper()
+    >>> try:
+    ...     world.model.update("effect ~ lkdn + I(2*lkdn)").fit(world.panel)
+    ... except mzic.EstimationError as error:
+    ...     print(error)
+    `effect ~` has aliased terms: I(2 * lkdn). I(2 * lkdn) is a combination of lkdn. Remove one of them, or centre a
+    column that lies far from 0.
+    """
 
 
 class MzicWarning(UserWarning):
-    """The work went on, but something needs a look."""
+    """The work went on, but something needs a look. The warnings of a fit are also kept in `Fit.notes`.
+
+    Examples
+    --------
+    To stop a script at the first such warning, make it an error.
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", mzic.MzicWarning)
+    """
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

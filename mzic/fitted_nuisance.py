@@ -13,7 +13,22 @@ from mzic.results import tables
 
 @frozen(eq=False)
 class Nuisance:
-    """One of `Fit.nuisances`: the propensity, the visit weights or the outcome model."""
+    """A fitted nuisance model from `Fit.nuisances`: the propensity, the visit intensity or the outcome model.
+
+    Attributes
+    ----------
+    role : str
+        `"treat"`, `"visit"` or `"outcome"`.
+    learner : str
+        The name of the learner that fitted it.
+
+    Examples
+    --------
+    >>> world = mzic.simulate.paper()
+    >>> propensity = world.model.fit(world.panel).nuisances["treat"]
+    >>> propensity.role, propensity.learner
+    ('treat', 'gam')
+    """
 
     role: str
     learner: str
@@ -22,17 +37,62 @@ class Nuisance:
 
     @property
     def predictions(self) -> Floats:
-        """At each visit in the study, by subject and then time.
+        """The fitted values at each visit in the study, in order of subject and then time.
 
-        For `treat`, the propensity (a column for each level but the reference) or the mean dose. For `visit`,
-        the weights, with a mean of 1. For `outcome`, the mean without treatment, by category.
+        Returns
+        -------
+        numpy.ndarray
+            For `"treat"`, the propensity score (of each level but the reference) or the expected dose. For `"visit"`,
+            the inverse intensity weights, scaled to a mean of 1. For `"outcome"`, each category's mean without
+            treatment.
+
+        Raises
+        ------
+        SpecError
+            On a loaded fit, which holds no data.
+
+        Examples
+        --------
+        >>> propensity.predictions[:3].round(2)
+        array([0.4, 0.4, 0.4])
         """
         if not isinstance(self._source, NuisanceFit):
             raise needs_data("predictions")
         return self._source.shown()
 
     def tidy(self, level: float = 0.95, exponentiate: bool = False, adjust: str | None = None) -> pd.DataFrame:
-        """The coefficients outside penalised smooths, with clustered errors: by subject, for `visit`."""
+        """Tabulate the nuisance model's coefficients, apart from those of penalised smooths.
+
+        The standard errors are clustered, by subject for the visit model, and the quantiles are normal.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        exponentiate : bool, default False
+            Whether to exponentiate the estimate and its interval, as for odds ratios or rate ratios.
+        adjust : {"bonferroni", "holm"}, optional
+            An adjustment for multiplicity.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `Fit.tidy`.
+
+        Raises
+        ------
+        SpecError
+            If there is no table of coefficients, as for a cross-fitted or machine-learning model.
+
+        Examples
+        --------
+        >>> propensity.tidy().round(2)
+                   estimate  std_error  statistic  p_value  conf_low  conf_high
+        term
+        Intercept     -0.40       0.08      -5.18     0.00     -0.55      -0.25
+        lkdn           0.94       0.21       4.49     0.00      0.53       1.35
+        D_lkdn        -0.77       0.30      -2.57     0.01     -1.36      -0.18
+        """
         with one_thread():
             table = self._source.table if isinstance(self._source, NuisanceFit) else self._source
         if table is None:

@@ -24,12 +24,47 @@ from mzic.progress import progress_bar
 
 @frozen(init=False, repr=False)
 class Model:
-    """A spec, with its learners and scale. Syntax is checked here, and names when it is fitted.
+    """A structural nested mean model for the effect, with the formulas and learners of its nuisance models.
 
-    Args:
-        text: The spec, in one string or several.
-        learners: Maps "treat", "visit" and "outcome" to a name, an estimator, a number or `Known` values.
-        scale: "ratio" or "difference". By default what `effect(scale=)` says, or else "ratio".
+    A model cannot be changed: `Model.update` makes a copy. `str(model)` gives text that parses to the same spec.
+
+    Parameters
+    ----------
+    *text : str
+        The spec, in one string or several. `effect ~` is the blip function: the log ratio, or the difference, that
+        one period's treatment makes. `treat ~` is the propensity model, `visit ~` the visit intensity and `outcome ~`
+        the mean without treatment. A line `name = expression` defines a variable, and `cat` is the outcome category.
+    learners : dict, optional
+        How to estimate each of `"treat"`, `"visit"` and `"outcome"`: a name (`"gam"`, `"cox"`, `"pygam"`,
+        `"lifelines"` or `"boosting"`), an object with `fit` and `predict`, a `TwoPart`, a number or `Known` values.
+        The defaults are `"cox"` for visits and `"gam"` for the other two.
+    scale : {"ratio", "difference"}, optional
+        Whether the treatment multiplies the mean or adds to it. By default it is what `effect(scale=)` says in the
+        spec, or else `"ratio"`.
+
+    Attributes
+    ----------
+    scale : str
+        The scale in force, whether it was given here, in the spec or by default.
+
+    Raises
+    ------
+    SpecError
+        If the syntax is wrong, or a learner or the scale is unknown. Column names are checked only by `Model.fit`.
+
+    Examples
+    --------
+    A region is treated on days of low mobility, and `hday` and `lkdn` mark holidays and a lockdown.
+
+    >>> model = mzic.Model(
+    ...     "treat = mobility < -45",
+    ...     "treat ~ hday + lkdn",
+    ...     "visit ~ treat + male",
+    ...     "outcome ~ hday + lkdn",
+    ...     "effect ~ cat",
+    ... )
+    >>> model.scale
+    'ratio'
     """
 
     _spec: Spec
@@ -48,16 +83,73 @@ class Model:
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Model":
-        """The model in a `.mzic` file."""
+        """Read a model from a spec file.
+
+        Parameters
+        ----------
+        path : str or path
+            A `.mzic` file, in UTF-8 or in UTF-16 with a byte-order mark. Nothing in it is run as code.
+
+        Returns
+        -------
+        Model
+            The model, with the default learners.
+
+        Raises
+        ------
+        SpecError
+            If the file cannot be read, or its syntax is wrong.
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> _ = Path("study.mzic").write_text(str(model))
+        >>> mzic.Model.read("study.mzic") == model
+        True
+        """
         return cls(spec_text(path))
 
     @property
     def learners(self) -> Mapping[str, Any]:
-        """The learners that were given. Any other role has its default."""
+        """The learners that were given, by role.
+
+        Returns
+        -------
+        Mapping
+            A read-only mapping. A role that is absent has its default learner.
+
+        Examples
+        --------
+        >>> dict(model.update(learners={"treat": 0.5}).learners)
+        {'treat': 0.5}
+        """
         return MappingProxyType(self._learners)
 
     def update(self, *text: str, learners: Mapping[str, Any] | None = None) -> "Model":
-        """A copy with these statements, and these roles' learners, replaced or added."""
+        """Copy the model, with some statements or learners replaced or added.
+
+        Parameters
+        ----------
+        *text : str
+            Formulas and definitions. Each replaces the one of the same name, if there is one.
+        learners : dict, optional
+            Learners by role, as for `Model`. The other roles keep theirs.
+
+        Returns
+        -------
+        Model
+            The copy. This model stays as it was.
+
+        Examples
+        --------
+        >>> print(model.update("effect(lags=2) ~ cat*C(delay)"))
+        treat = mobility < -45
+        <BLANKLINE>
+        treat ~ hday + lkdn
+        visit ~ treat + male
+        outcome ~ hday + lkdn
+        effect(lags=2) ~ cat*C(delay)
+        """
         change = Model(*text, learners=learners)
         updated, spec, given = object.__new__(Model), self._spec | change._spec, self._given_scale
         updated.__attrs_init__(spec, self._learners | change._learners, _scale_of(spec, given), given)
@@ -83,19 +175,64 @@ class Model:
         workers: int | None = None,
         stabilize: bool = False,
     ) -> Fit:
-        """Estimate the effect.
+        """Fit the nuisance models to a panel, and estimate the effect by g-estimation.
 
-        Args:
-            estimator: "dr", "weighting", "outcome" or "naive"; or "did", which rests on parallel trends.
-            cluster: "time", "region", "subject", or a calendar or subject column. By default periods for a
-                regional treatment, and subjects otherwise. A list of two gives two-way clusters. For "did", whatever
-                the treatment is assigned to.
-            vcov: "jackknife", "sandwich" or "hac".
-            folds: For cross-fitting. None lets each learner decide, and 1 turns it off.
-            seed: For the folds, and for learners that are random.
-            progress: Whether to show a bar. By default, on a terminal or in a notebook after two seconds.
-            workers: How many threads share a large fit; by default one for each core. They change no digit.
-            stabilize: Whether the visit weights undo only what the treatment does to visits. They are then more even.
+        Parameters
+        ----------
+        panel : Panel
+            The data.
+        estimator : {"dr", "weighting", "outcome", "naive", "did"}, default "dr"
+            `"dr"` is doubly robust: with no unmeasured confounding, it needs either `treat ~` and `visit ~` to be
+            right, or `outcome ~`. `"weighting"` relies on the first two, `"outcome"` on the third, and `"naive"`
+            adjusts for nothing. `"did"` is difference in differences, for a treatment that starts and stays on. It
+            assumes parallel trends and is not doubly robust.
+        cluster : str or list of str, optional
+            The independent units of the variance: `"time"`, `"region"`, `"subject"`, or a calendar or subject column. A
+            list of two gives two-way clusters. The default is periods for a regional treatment and subjects otherwise;
+            for `"did"` it is the units to which treatment is assigned.
+        vcov : {"jackknife", "sandwich", "hac"}, default "jackknife"
+            The one-step cluster jackknife with Student quantiles, the plain sandwich with normal quantiles, or a
+            jackknife that allows for serial correlation between clusters of periods.
+        folds : int, optional
+            The number of folds for cross-fitting every learner, where 1 turns it off. By default only learners that can
+            overfit are cross-fitted, in 5 folds.
+        seed : int, default 0
+            The seed of the folds, and of learners that are random.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears after two seconds, on a terminal or in a notebook.
+        workers : int, optional
+            The number of threads that share a large fit, by default one per core. The results do not depend on it.
+        stabilize : bool, default False
+            Whether to use stabilised visit weights, which undo only the treatment's effect on visits and so vary less.
+
+        Returns
+        -------
+        Fit
+            The estimates, with their covariance and diagnostics.
+
+        Raises
+        ------
+        SpecError
+            If the spec names an unknown column, lacks a formula that the estimator needs, or conflicts with an option.
+        DataError
+            If a column that the spec uses holds values that cannot be used.
+        EstimationError
+            If the data do not identify the effect.
+
+        Warns
+        -----
+        MzicWarning
+            Once for each finding of `Fit.diagnostics`, such as poor overlap.
+
+        Examples
+        --------
+        >>> panel = mzic.simulate.retail(subjects=1000, categories=2).panel
+        >>> fit = model.fit(panel, cluster="region")
+        >>> fit.effects().round(2)
+                  ratio  conf_low  conf_high  p_value  log_ratio  std_error
+        category
+        merch      0.89      0.69       1.16     0.36      -0.11       0.12
+        nonfood    1.35      1.16       1.57     0.00       0.30       0.07
         """
         if not isinstance(panel, Panel):
             raise SpecError(f"fit() takes a mzic.Panel, not {type(panel).__name__}. See Panel and Panel.from_periods.")

@@ -28,34 +28,121 @@ if TYPE_CHECKING:
 
 @frozen(eq=False, repr=False)
 class Sweep:
-    """The result of `mzic.sweep`.
+    """One model's fits over a grid of its constants, as `sweep` returns them.
 
-    Attributes:
-        constants: The names that were swept.
-        fits: By value, or by tuple of values for several constants. Like saved fits, they hold no data.
+    Attributes
+    ----------
+    constants : tuple of str
+        The names that were varied.
+    fits : dict
+        The `Fit` at each value, or at each tuple of values for several constants. Like loaded fits, they hold no data.
+
+    Examples
+    --------
+    >>> world = mzic.simulate.retail(subjects=1000, categories=2)
+    >>> model = world.model.update("effect ~ cat")
+    >>> swept = mzic.sweep(model, world.panel, {"threshold": [-42.5, -47.5]})
+    >>> swept.constants, list(swept.fits)
+    (('threshold',), [-42.5, -47.5])
     """
 
     constants: tuple[str, ...]
     fits: Mapping[Any, Fit]
 
     def tidy(self, level: float = 0.95, exponentiate: bool = False, adjust: str | None = None) -> pd.DataFrame:
-        """Each fit's `tidy`, indexed by the constants and then the term."""
+        """Stack the fits' tables of coefficients.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        exponentiate : bool, default False
+            Whether to give the estimates and their intervals as ratios.
+        adjust : {"bonferroni", "holm", "max-t"}, optional
+            An adjustment for multiplicity, made within each fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `Fit.tidy`, indexed by the constants and then the term.
+
+        Examples
+        --------
+        >>> swept.tidy()[["estimate", "std_error"]].round(2)
+                                estimate  std_error
+        threshold term
+        -42.5     cat[merch]       -0.04       0.12
+                  cat[nonfood]      0.23       0.07
+        -47.5     cat[merch]       -0.09       0.11
+                  cat[nonfood]      0.24       0.07
+        """
         tables = {key: fit.tidy(level, exponentiate, adjust) for key, fit in self.fits.items()}
         return pd.concat(tables, names=list(self.constants))
 
     def effects(self, at: Mapping[str, Any] | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Each fit's `effects`, indexed by the constants first."""
+        """Stack the fits' effects by category.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Modifiers to set, as for `Fit.effects`.
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `Fit.effects`, indexed by the constants first.
+
+        Examples
+        --------
+        >>> swept.effects().iloc[:, :4].round(2)
+                            ratio  conf_low  conf_high  p_value
+        threshold category
+        -42.5     merch      0.96      0.76       1.22     0.76
+                  nonfood    1.26      1.10       1.44     0.00
+        -47.5     merch      0.92      0.74       1.14     0.43
+                  nonfood    1.28      1.10       1.48     0.00
+        """
         tables = {key: fit.effects(at, level=level) for key, fit in self.fits.items()}
         return pd.concat(tables, names=list(self.constants))
 
     def plot(self) -> "Figure":
-        """Each category's effect and interval at each value."""
+        """Draw each category's effect and its interval at each value.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each category. The first constant is on the axis, and any others are colours.
+
+        Examples
+        --------
+        >>> figure = swept.plot()
+        """
         from mzic.report.plots import sweep_plot
 
         return sweep_plot(self.effects(), self.constants, caveat_of(self))
 
     def summary(self) -> Page:
-        """Terms down the side, and values across."""
+        """Summarise the sweep, with the terms down the side and the values across, followed by any warnings.
+
+        Returns
+        -------
+        str
+            Text to print. A notebook shows it as tables.
+
+        Examples
+        --------
+        >>> print(swept.summary())
+        Sweep
+        =====
+        <BLANKLINE>
+        Coefficients (standard errors); * marks p < 0.05 after Bonferroni's adjustment
+                          threshold=-42.5  threshold=-47.5
+          cat[merch]      -0.037 (0.119)   -0.085 (0.108)
+          cat[nonfood]     0.229 (0.068)*   0.244 (0.075)*
+          treated visits           4,060            2,642
+        """
         columns, found = {}, []
         for key, fit in self.fits.items():
             title = _title(self.constants, key if isinstance(key, tuple) else (key,))
@@ -84,11 +171,48 @@ def sweep(
     progress: bool | None = None,
     **fit_options: Any,
 ) -> Sweep:
-    """Fit the model at every combination of these values of its constants, with history recomputed.
+    """Fit a model again at each value of some constants in its spec, such as the threshold that defines treatment.
 
-    Args:
-        workers: Processes to use; -1 is every core. By default joblib's setting, which is one.
-        fit_options: As for `Model.fit`.
+    Everything that depends on a constant, the history of treatment included, is computed anew.
+
+    Parameters
+    ----------
+    model : Model
+        A model whose spec defines the constants, in lines such as `threshold = -45`.
+    panel : Panel
+        The data.
+    values : dict of str to list of float
+        The values of each constant. Several constants give every combination.
+    workers : int, optional
+        The number of processes, where -1 is one per core. By default it is joblib's setting, which is usually one.
+    progress : bool, optional
+        Whether to show a progress bar, as for `Model.fit`.
+    **fit_options
+        `estimator`, `cluster`, `vcov`, `folds`, `seed` and `stabilize`, as for `Model.fit`.
+
+    Returns
+    -------
+    Sweep
+        The fits, with methods that tabulate and plot them together.
+
+    Raises
+    ------
+    SpecError
+        If a name is not a constant of the spec, or its values are not finite numbers.
+
+    Examples
+    --------
+    The spec of this simulated study has `threshold = -45` and `treat = mobility < threshold`.
+
+    >>> world = mzic.simulate.retail(subjects=1000, categories=2)
+    >>> swept = mzic.sweep(world.model, world.panel, {"threshold": [-42.5, -47.5]})
+    >>> swept.effects().iloc[:, :4].round(2)
+                        ratio  conf_low  conf_high  p_value
+    threshold category
+    -42.5     merch      0.98      0.77       1.24     0.84
+              nonfood    1.28      1.11       1.46     0.00
+    -47.5     merch      0.91      0.71       1.16     0.44
+              nonfood    1.25      1.07       1.46     0.00
     """
     if not isinstance(values, Mapping) or not values:
         raise SpecError('sweep() takes constants and their values, as in {"threshold": [-40, -45, -50]}.')

@@ -23,13 +23,41 @@ def table(
     level: float = 0.95,
     adjust: str | None = None,
 ) -> str:
-    """One table, as text to paste into a paper.
+    r"""Format a result as a Markdown or LaTeX table, to paste into a paper.
 
-    Args:
-        result: A fit, a sweep, or a frame such as `compare`, `Fit.effects` and `Fit.impact` give.
-        format: "markdown", or "latex" for a `tabular` that needs the booktabs package.
-        effects: Each category's effect, in place of the coefficients.
-        level, adjust: As for `Fit.tidy`. A frame has had its own.
+    Parameters
+    ----------
+    result : Fit, Sweep or pandas.DataFrame
+        A fit, a sweep, or a frame such as `compare`, `Fit.effects` and `Fit.impact` return.
+    format : {"markdown", "latex"}, default "markdown"
+        A pipe table, or a bare `tabular` that needs the booktabs package.
+    effects : bool, default False
+        Whether to show each category's effect in place of the coefficients.
+    level : float, default 0.95
+        The confidence level.
+    adjust : {"bonferroni", "holm", "max-t"}, optional
+        An adjustment for multiplicity, as in `Fit.tidy`.
+
+    Returns
+    -------
+    str
+        The table, with its numbers rounded and its names escaped.
+
+    Raises
+    ------
+    SpecError
+        If `effects`, `level` or `adjust` is given with a frame. Give it to the call that made the frame.
+
+    Examples
+    --------
+    >>> world = mzic.simulate.paper()
+    >>> print(mzic.table(world.model.fit(world.panel), effects=True))
+    | category | ratio |   95% interval |       p |
+    | :------- | ----: | -------------: | ------: |
+    | y1       | 2.021 | [1.774, 2.304] | \<0.001 |
+    | y2       | 0.902 | [0.773, 1.053] |   0.190 |
+    | y3       | 0.869 | [0.823, 0.917] | \<0.001 |
+    | y4       | 2.161 | [2.034, 2.296] | \<0.001 |
     """
     choice("format", format, MARKUPS)
     shown, note = Cells(level, adjust), f"Adjusted by {adjust}" * bool(adjust)

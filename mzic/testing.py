@@ -27,11 +27,33 @@ _SMALLEST = {"categories": 1, "subjects": 120, "periods": 30}
 
 
 def specs(*, per: str = "visit", offsets: bool = False) -> "SearchStrategy[Model]":
-    """A Hypothesis strategy for models: every type of treatment and scale, with smooths and history functions.
+    """Make a Hypothesis strategy for models, with every type of treatment and scale, smooths and history functions.
 
-    Args:
-        per: "visit", or "period" for effects per period, with and without lags.
-        offsets: Whether `visit ~` and `outcome ~` may have an `offset()`.
+    Parameters
+    ----------
+    per : {"visit", "period"}, default "visit"
+        Whether the effects are per visit, or per period with and without lags.
+    offsets : bool, default False
+        Whether `visit ~` and `outcome ~` may have an `offset()`.
+
+    Returns
+    -------
+    hypothesis.strategies.SearchStrategy
+        A strategy that draws a `Model`.
+
+    Raises
+    ------
+    SpecError
+        If Hypothesis, which is in the `testing` extra, is not installed.
+
+    Examples
+    --------
+    >>> from hypothesis import given, settings
+    >>> @settings(max_examples=5, derandomize=True, deadline=None)
+    ... @given(mzic.testing.specs())
+    ... def test_a_spec_can_be_read_back(model):
+    ...     assert str(mzic.Model(str(model))) == str(model)
+    >>> test_a_spec_can_be_read_back()
     """
     choice("per", per, ("visit", "period"))
     optional("hypothesis", "testing")
@@ -41,11 +63,36 @@ def specs(*, per: str = "visit", offsets: bool = False) -> "SearchStrategy[Model
 
 
 def worlds(model: "Model | SearchStrategy[Model] | None" = None, *, rollout: bool = False) -> "SearchStrategy[World]":
-    """A Hypothesis strategy for studies in which a model is true, each with `.panel`, `.truth` and `.model`.
+    """Make a Hypothesis strategy for simulated studies in which a model is true.
 
-    Args:
-        model: A model, or a strategy for models. By default `specs()`.
-        rollout: Whether treatment starts once and stays on, under parallel trends. Fit those with `estimator="did"`.
+    Parameters
+    ----------
+    model : Model or strategy for models, optional
+        The true model. By default it is drawn from `testing.specs`.
+    rollout : bool, default False
+        Whether treatment starts once and stays on, under parallel trends. Fit such studies with `estimator="did"`.
+
+    Returns
+    -------
+    hypothesis.strategies.SearchStrategy
+        A strategy that draws a `World`. Where each subject has their own treatment, its `tables` have `"periods"` in
+        place of `"calendar"`.
+
+    Raises
+    ------
+    SpecError
+        If Hypothesis is not installed, or a rollout is asked for without a model.
+
+    Examples
+    --------
+    >>> from hypothesis import given, settings
+    >>> model = mzic.Model("treat ~ age", "outcome ~ age", "effect ~ cat")
+    >>> @settings(max_examples=3, derandomize=True, deadline=None)
+    ... @given(mzic.testing.worlds(model))
+    ... def test_the_estimates_are_near_the_truth(world):
+    ...     fit = model.fit(world.panel)
+    ...     assert ((fit.coef - world.truth).abs() < 5 * fit.se).all()
+    >>> test_the_estimates_are_near_the_truth()
     """
     optional("hypothesis", "testing")
     from hypothesis.strategies import SearchStrategy, just
@@ -70,10 +117,39 @@ def assert_doubly_robust(
     replay: Mapping[str, float] | None = None,
     **fit_options: Any,
 ) -> None:
-    """Raise AssertionError unless the model passes `mzic.check`'s tests, with visits both ordinary and frequent.
+    """Assert that a model passes the tests of `check` in two simulated designs, with ordinary and with frequent visits.
 
-    A failure is shrunk to a small world that fails in the same way. The message has its report, and the value
-    of `replay` that runs that world alone. The other arguments are those of `mzic.check`.
+    Parameters
+    ----------
+    model : Model
+        The model to test.
+    truth : Model, optional
+        Statements that replace the model's own in drawing the studies.
+    seed : int, default 0
+        The seed of the simulations.
+    replicates : int, default 30
+        The number of studies of each design, at least 10.
+    view : {"margins", "per_period"}, optional
+        Test `Fit.margins` or `Fit.per_period` in place of the fit itself.
+    workers : int or None, default 1
+        The number of processes, where -1 is one per core.
+    replay : dict, optional
+        The design to run alone, copied from the message of an earlier failure.
+    **fit_options
+        `cluster`, `vcov`, `folds` and `stabilize`, as for `Model.fit`.
+
+    Raises
+    ------
+    AssertionError
+        If the model fails. The design is first shrunk for as long as it fails in the same way, and the message has its
+        report and its value of `replay`.
+    SpecError
+        If the estimator is not `"dr"`, or the model has lags under which its outcome model cannot be made right.
+
+    Examples
+    --------
+    >>> model = mzic.Model("treat ~ age", "outcome ~ age", "effect ~ 1")
+    >>> mzic.testing.assert_doubly_robust(model, replicates=10)
     """
     __tracebackhide__ = True
     options = checked_options(model, truth, seed, replicates, view, fit_options)

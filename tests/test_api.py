@@ -8,15 +8,9 @@ from pathlib import Path
 
 import mzic
 from mzic.cli.arguments import parser
-from mzic.fit import Sensitivity
-from mzic.fitted_nuisance import Nuisance
-from mzic.results.digest import Diagnostics
-from mzic.simulate.monte_carlo import MonteCarlo
-from mzic.sweeps import Sweep
-from mzic.validation.check_report import Report
+from tests.public import MODULES, WITH_MEMBERS, members_of
 
 ROOT = Path(__file__).parent.parent
-RESULTS = (Diagnostics, MonteCarlo, Nuisance, Report, Sensitivity, Sweep)
 
 
 def signature(function):
@@ -25,14 +19,12 @@ def signature(function):
 
 
 def members(kind):
-    for name in dir(kind):
-        if not name.startswith("_"):
-            member = getattr(kind, name)
-            yield f"{kind.__name__}.{name}{signature(member) if inspect.isroutine(member) else ''}"
+    for name, member in members_of(kind).items():
+        yield f"{kind.__name__}.{name}{signature(member) if inspect.isroutine(member) else ''}"
 
 
 def surface():
-    for module in (mzic, mzic.simulate, mzic.testing):
+    for module in MODULES:
         for name in module.__all__:
             value, title = getattr(module, name), f"{module.__name__}.{name}"
             if inspect.ismodule(value) or value is mzic.Fit:
@@ -41,7 +33,7 @@ def surface():
                 yield f"{title}: {value.__base__.__name__}"
             else:
                 yield title + signature(value)
-    for kind in (mzic.Panel, mzic.Model, mzic.Fit, mzic.simulate.World, *RESULTS):
+    for kind in WITH_MEMBERS:
         yield from members(kind)
     for command, options in parser()._subparsers._group_actions[0].choices.items():
         for action in options._actions:

@@ -28,10 +28,31 @@ def _checked(values: _Value | Mapping[str, _Value]) -> _Value | tuple[tuple[str,
 
 @frozen
 class Known(Learner):
-    """Values in place of a learner and its formula, such as a known randomisation probability.
+    """Known values of a nuisance, such as a randomisation probability, in place of its learner and its formula.
 
-    `values` is a number, the name of a column or definition, or a dict of those by category (for
-    `outcome`) or by level (for a treatment with levels). For `visit` it is the probability of a visit.
+    Parameters
+    ----------
+    values : float, str or dict
+        A number, the name of a column or a definition, or a dict of those. The dict is by category for `"outcome"`, and
+        by level, without the reference, for a treatment with levels. For `"visit"` the value is the probability of a
+        visit.
+
+    Raises
+    ------
+    SpecError
+        If a value is neither a number nor a name. Put an array in a column of the data, and name that.
+
+    Examples
+    --------
+    This simulation assigns treatment with a probability that is known, so no propensity model is fitted.
+
+    >>> world = mzic.simulate.paper()
+    >>> model = world.model.update(
+    ...     "chance = 1 / (1 + exp(0.25 - 0.75*lkdn + 0.5*D_lkdn))",
+    ...     learners={"treat": mzic.Known("chance")},
+    ... )
+    >>> model.fit(world.panel).nuisances["treat"].predictions[:3].round(2)
+    array([0.44, 0.44, 0.44])
     """
 
     values: _Value | tuple[tuple[str, _Value], ...] = field(converter=_checked)

@@ -154,7 +154,32 @@ class Wrapped(_Tabular):
 
 @frozen
 class TwoPart(_Tabular):
-    """An outcome learner: the classifier's chance of a positive amount, times the regressor's mean if positive."""
+    """A two-part (hurdle) outcome learner: the chance of a positive amount, times the mean amount when it is positive.
+
+    It serves the role `"outcome"` on the ratio scale, and is cross-fitted by default. Both parts are copied for each
+    fit.
+
+    Parameters
+    ----------
+    classifier : estimator
+        A scikit-learn classifier, or the like, for whether the outcome is positive.
+    regressor : estimator
+        A regressor for the positive outcomes.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import GammaRegressor, LogisticRegression
+    >>> hurdle = mzic.TwoPart(LogisticRegression(), GammaRegressor())
+    >>> world = mzic.simulate.paper()
+    >>> fit = world.model.update(learners={"outcome": hurdle}).fit(world.panel)
+    >>> fit.effects().iloc[:, :4].round(2)
+              ratio  conf_low  conf_high  p_value
+    category
+    y1         2.04      1.79       2.32     0.00
+    y2         0.90      0.77       1.05     0.18
+    y3         0.86      0.82       0.91     0.00
+    y4         2.17      2.04       2.31     0.00
+    """
 
     classifier: Any = field(eq=id)
     regressor: Any = field(eq=id)

@@ -24,32 +24,67 @@ from mzic.panel.visits import from_log
 
 
 class Panel:
-    """Who visited when, what each visit amounted to, and what held in each region and period.
+    """The data of a study: who visited when, the outcomes of each visit, and what held in each region and period.
 
-    A table is a pandas, polars or Arrow frame, or the path of a CSV, TSV, Parquet, Feather, Excel, Stata,
-    SPSS or SAS file. Several files make one table as a list, or as a pattern such as "exports/*.csv".
-    If `visits` is a Dask DataFrame and a Dask client is open, the visits stay on its workers.
-    A table is never changed, and later changes to it do not reach the panel.
+    Each table is a pandas, polars or Arrow frame, or the path of a CSV, TSV, Parquet, Feather, Excel, Stata, SPSS or
+    SAS file. Several files make one table as a list, or as a pattern such as `"exports/*.csv"`. A table is never
+    changed, and later changes to it do not reach the panel.
 
-    Args:
-        visits: A log, in any order. Rows of one subject in one period are summed. Rows before the
-            calendar are history only; rows after it are counted and ignored.
-        calendar: One row per region and period, with the treatment and regional covariates. It sets the
-            window and the grid. Without a region column it is per subject if it has the subject column,
-            and otherwise there is one region.
-        subjects: One row per subject at risk, visitor or not, with their region and baseline covariates.
-            If omitted, it is derived from `visits`.
-        subject, time, region: The key columns, named alike in every table.
-        outcomes: The columns of a wide log, one per category. Beside `category`, the categories to keep, or a
-            mapping from each outcome's name to the categories that it sums.
-        category, amount: The columns of a log of line items.
-        entry, exit: Columns of `subjects` with the first and last time at risk.
-        dayfirst: Whether 03/04/2020 is 3 April, where no other date in the column shows it.
-        decimal: "." or ",": the decimal mark, where a column has only numbers such as 1,234.
-        encoding: The code page of text files that are not Unicode, such as "cp1251".
-        timezone: The zone whose days are the periods, for timestamps that carry a zone.
-        sheet: The sheet to read where several in a workbook would do, or a mapping from "visits",
-            "calendar" and "subjects" to sheets.
+    Parameters
+    ----------
+    visits : frame, path or list of paths
+        The log of visits, in any order. Rows of one subject in one period are summed into one visit. Rows before the
+        calendar serve as history only, and rows after it are left out. A Dask DataFrame stays on the workers if a
+        Dask client is open.
+    calendar : frame, path or list of paths
+        One row per region and period, with the treatment and the regional covariates. It sets the study's window and
+        the length of a period. Without a region column, treatment is per subject if it has the subject column, and
+        otherwise there is one region.
+    subjects : frame, path or list of paths, optional
+        One row per subject at risk, visitor or not, with their region and baseline covariates. By default it is
+        derived from `visits`, which leaves out anyone who never came.
+    subject, time, region : str
+        The key columns, which have the same names in every table.
+    outcomes : str, list of str or dict, optional
+        The outcome columns of a wide log, one per category. With `category`, it is the categories to keep, or a
+        mapping from each outcome's name to the categories that it sums.
+    category, amount : str, optional
+        The two columns of a log of line items. Give both of these, or else `outcomes`.
+    entry, exit : str, optional
+        The columns of `subjects` that hold the first and the last time at risk. A blank is an open end.
+    dayfirst : bool, optional
+        Whether 03/04/2020 is 3 April, where no other date in the column settles it.
+    decimal : {".", ","}, optional
+        The decimal mark, where a column has only numbers such as 1,234.
+    encoding : str, optional
+        The code page of text files that are not Unicode, such as `"cp1251"`.
+    timezone : str, optional
+        The zone in which to date timestamps that carry a zone, such as `"Europe/Rome"`.
+    sheet : str or dict, optional
+        The sheet to read where several in a workbook would do, or a mapping from `"visits"`, `"calendar"` and
+        `"subjects"` to sheets.
+
+    Raises
+    ------
+    DataError
+        If a table cannot be read or used. The message names the column, the first rows at fault and the remedy.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> visits = pd.DataFrame(
+    ...     {"subject": [1, 1, 2], "time": [1, 1, 2], "food": [12.5, 3.0, 0.0], "drink": [0.0, 4.2, 6.1]}
+    ... )
+    >>> calendar = pd.DataFrame(
+    ...     {"region": ["north", "north", "south", "south"], "time": [1, 2, 1, 2], "discount": [0, 1, 0, 0]}
+    ... )
+    >>> subjects = pd.DataFrame({"subject": [1, 2, 3], "region": ["north", "south", "north"]})
+    >>> panel = mzic.Panel(visits, calendar, subjects, outcomes=["food", "drink"])
+    >>> panel
+    Panel of 3 subjects in 2 regions, with 2 visits in 2 periods (1 to 2)
+      categories: food, drink
+      calendar columns: discount
+      note: Summed 2 rows that share a subject and a period into 1 visit.
     """
 
     _data: Data
@@ -117,16 +152,53 @@ class Panel:
         timezone: str | None = None,
         sheet: str | Mapping[str, str] | None = None,
     ) -> Self:
-        """A panel from one row per subject and period at risk, as in health records.
+        """Make a panel from one row per subject and period at risk, as in health records or a trial.
 
-        Args:
-            table: A frame or files. A period without a row is one in which the subject is not at risk.
-            subject, outcomes: The column of ids, and one column per category.
-            time: The column of periods. Without it there is one period.
-            visited: A true/false column. Without it, a row is a visit if its outcomes are present.
-            region: The column of regions, if treatment is regional. Without it, treatment is per subject.
-            weights: A column of sampling or censoring weights.
-            dayfirst, decimal, encoding, timezone, sheet: As for `Panel`.
+        Every other column is taken as known before that period's treatment.
+
+        Parameters
+        ----------
+        table : frame, path or list of paths
+            The rows. A subject is not at risk in a period for which they have no row.
+        subject : str
+            The column of ids.
+        outcomes : str or list of str
+            The outcome columns, one per category.
+        time : str, optional
+            The column of periods. Without it there is one period.
+        visited : str, optional
+            A column that is true at visits. Without it, a row is a visit if its outcomes are present.
+        region : str, optional
+            The column of regions, if treatment is regional. Without it, treatment is per subject.
+        weights : str, optional
+            A column of sampling or censoring weights, none of them negative.
+        dayfirst : bool, optional
+            As for `Panel`.
+        decimal, encoding, timezone : str, optional
+            As for `Panel`.
+        sheet : str or dict, optional
+            As for `Panel`.
+
+        Returns
+        -------
+        Panel
+            The checked data.
+
+        Raises
+        ------
+        DataError
+            If the table cannot be read or used, as when a subject has two rows in one period.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> records = pd.DataFrame({"patient": [1, 1, 2, 2], "month": [1, 2, 1, 2], "treat": [0, 1, 0, 0]})
+        >>> records["cost"] = [120.0, None, 0.0, 45.0]
+        >>> mzic.Panel.from_periods(records, subject="patient", time="month", outcomes="cost")
+        Panel of 2 subjects in 1 region, with 3 visits in 2 periods (1 to 2)
+          categories: cost
+          subject-period columns: treat
+          note: 1 row without outcomes counted as no visit.
         """
         options = _checked(ReadOptions(dayfirst, decimal, encoding, timezone, sheet))
         columns = outcome_names(outcomes)
@@ -140,12 +212,34 @@ class Panel:
 
     @property
     def categories(self) -> tuple[str, ...]:
-        """The outcome categories, in the order of every result."""
+        """The names of the outcome categories.
+
+        Returns
+        -------
+        tuple of str
+            The names, in the order that every result uses.
+
+        Examples
+        --------
+        >>> panel.categories
+        ('food', 'drink')
+        """
         return self._data.categories
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What was summed, left out or assumed in reading the tables, with counts."""
+        """What was summed, left out or assumed in reading the tables.
+
+        Returns
+        -------
+        tuple of str
+            Sentences with counts. They never hold a subject's id.
+
+        Examples
+        --------
+        >>> panel.notes
+        ('Summed 2 rows that share a subject and a period into 1 visit.',)
+        """
         return self._data.notes
 
     def __repr__(self) -> str:

@@ -25,12 +25,24 @@ TABLES = {
 
 @frozen(eq=False, repr=False)
 class Diagnostics:
-    """The result of `Fit.diagnostics`.
+    """The checks of a fit, as `Fit.diagnostics` returns them. Print it to see them all.
 
-    Attributes:
-        warnings: What needs a look, in plain words, most serious first.
-        tables: "overlap", "information", "weights", "balance", "calibration", "influence", "serial" and
-            "confounding". One that does not apply is empty.
+    Attributes
+    ----------
+    warnings : tuple of str
+        What needs a look, in plain words, with the most serious first.
+    tables : dict of str to pandas.DataFrame
+        The tables `"overlap"`, `"information"`, `"weights"`, `"balance"`, `"calibration"`, `"influence"`, `"serial"`
+        and `"confounding"`. One that does not apply to the fit is empty.
+
+    Examples
+    --------
+    >>> world = mzic.simulate.paper()
+    >>> diagnostics = world.model.fit(world.panel).diagnostics()
+    >>> diagnostics.tables["overlap"].round(2)
+               rows  share  visits   min  median   max  certain
+    treat = 0   531   0.53     935  0.37    0.60  0.60      0.0
+    treat = 1   469   0.47     633  0.40    0.47  0.63      0.0
     """
 
     warnings: tuple[str, ...]

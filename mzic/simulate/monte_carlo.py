@@ -30,14 +30,27 @@ Scored = tuple[tuple[str, ...], Floats]
 
 @frozen(eq=False, repr=False)
 class MonteCarlo:
-    """The result of `mzic.monte_carlo`.
+    """The results of a simulation study, as `monte_carlo` returns them.
 
-    Attributes:
-        table: By model, estimator, vcov and term: `bias`, `ssd` (the standard deviation of the errors), the mean
-            `std_error` and `coverage`, each with its Monte Carlo error in `*_mcse`; the intervals' mean `width`;
-            and the counts of `replicates` that were scored and that `failed`.
-        estimates: One row per fit and term, with the `seed` that makes its world again.
-        failures: One row per fit that was refused, with its `seed` and `message`.
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        By model, estimator, variance and term: `bias`, `ssd` (the standard deviation of the errors), the mean
+        `std_error` and `coverage`, each with its Monte Carlo standard error in a column that ends in `_mcse`; the mean
+        `width` of the intervals; and the counts of `replicates` that were scored and that `failed`.
+    estimates : pandas.DataFrame
+        One row per fit and term, with the `seed` that makes its study again.
+    failures : pandas.DataFrame
+        One row per fit that was refused, with its `seed` and `message`.
+
+    Examples
+    --------
+    >>> result = mzic.monte_carlo(mzic.simulate.paper, replicates=2, workers=1)
+    >>> result.estimates[["term", "truth", "estimate", "std_error", "covered"]].head(3).round(2)
+                 term  truth  estimate  std_error  covered
+    0         cat[y1]   0.35      0.36       0.10      1.0
+    1  cat[y1]:D_lkdn   0.35      0.40       0.23      1.0
+    2         cat[y2]  -0.35     -0.20       0.11      1.0
     """
 
     table: pd.DataFrame
@@ -45,7 +58,17 @@ class MonteCarlo:
     failures: pd.DataFrame
 
     def plot(self) -> "Figure":
-        """Box plots of estimate minus truth: a panel for each model, and a box for each term and estimator."""
+        """Draw box plots of the estimates minus the truth.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each model, with a box for each term and estimator.
+
+        Examples
+        --------
+        >>> figure = result.plot()
+        """
         from mzic.simulate.box_plots import box_plots
 
         return box_plots(self.estimates)
@@ -73,18 +96,61 @@ def monte_carlo(
     progress: bool | None = None,
     **fit_options: Any,
 ) -> MonteCarlo:
-    """Fit every model, with every estimator and variance, to the same simulated studies.
+    """Run a simulation study, in which every model, estimator and variance is applied to the same simulated data sets.
 
-    Args:
-        world: Called as `world(seed=...)`. It returns anything with a `panel`, a `truth` by term and, unless
-            `models` is given, a `model`: `mzic.simulate.paper`, for one.
-        models: By name. What they have in common is fitted once in each study.
-        statistic: The table to score, by default `fit.tidy()`. Its first column is the estimate, it has
-            `std_error`, `conf_low` and `conf_high`, and each of its rows is named in `truth`. Of `fit.impact()`,
-            the ratio is scored, or on that scale the difference; it has no `std_error`.
-        seed: Sets every world's seed, and is the fits'. More replicates extend a run; `workers` changes no digit.
-        workers: Processes to use. -1 is every core, or the whole Dask cluster.
-        fit_options: `cluster`, `folds` and `stabilize`, as for `Model.fit`.
+    Parameters
+    ----------
+    world : callable
+        A function such as `simulate.paper`, called as `world(seed=...)`. It returns an object with a `panel`, a `truth`
+        by term and, unless `models` is given, a `model`.
+    models : Model or dict of str to Model, optional
+        The models to fit, by default each world's own. What they have in common is fitted once per data set.
+    replicates : int, default 1000
+        The number of data sets, at least 2.
+    estimators : str or list of str, default "dr"
+        One or more values of `estimator` in `Model.fit`.
+    vcov : str or list of str, default "jackknife"
+        One or more values of `vcov` in `Model.fit`.
+    statistic : callable, optional
+        A function from a fit to the table to score, by default `Fit.tidy`. The table has the estimate in its first
+        column, the columns `std_error`, `conf_low` and `conf_high`, and rows that are named in `truth`. `Fit.impact`
+        will also do: its ratio is scored, or its difference on that scale, without a standard error.
+    seed : int, default 0
+        The seed of the fits, from which those of the data sets are also drawn. More replicates extend the same run.
+    workers : int or None, default -1
+        The number of processes, where -1 is one per core or the whole Dask cluster. The results do not depend on it.
+    progress : bool, optional
+        Whether to show a progress bar, as for `Model.fit`.
+    **fit_options
+        `cluster`, `folds` and `stabilize`, as for `Model.fit`.
+
+    Returns
+    -------
+    MonteCarlo
+        The bias, spread and coverage of each estimate. Fits that fail are counted and left out.
+
+    Raises
+    ------
+    SpecError
+        If an argument is wrong, or a spec cannot be applied to the first data set.
+    EstimationError
+        If every fit fails.
+
+    Examples
+    --------
+    The outcome model is wrong here, and the other two are right. Ten replicates keep the example quick, but a real
+    study needs hundreds.
+
+    >>> wrong = mzic.simulate.paper().model.update("outcome ~ 1")
+    >>> result = mzic.monte_carlo(mzic.simulate.paper, {"wrong outcome": wrong}, replicates=10, workers=1)
+    >>> scores = result.table.loc["wrong outcome", "dr", "jackknife"]
+    >>> scores[["bias", "ssd", "std_error", "coverage"]].head(4).round(2)
+                    bias   ssd  std_error  coverage
+    term
+    cat[y1]        -0.02  0.09       0.10       0.9
+    cat[y1]:D_lkdn  0.06  0.25       0.22       1.0
+    cat[y2]         0.02  0.08       0.10       1.0
+    cat[y2]:D_lkdn  0.03  0.25       0.28       1.0
     """
     whole("replicates", replicates, 2)
     if not callable(world):

@@ -54,10 +54,41 @@ _ZERO_SHARES = np.arange(_COUNT + 1) / _COUNT
 
 
 def paper(setting: str = "P1", subjects: int = 200, periods: int = 100, seed: int = 0) -> World:
-    """Simulate the paper's study: 10 regions, 4 categories, and a lockdown over the second half.
+    """Simulate the study of Hong, Lu, Yang and Ghosh (2025), with 10 regions and 4 outcome categories.
 
-    In `"P1"` the treatment moves the chance of buying and the amount bought in opposite directions; in
-    `"P2"`, in the same direction. Everyone has one visit at time 0, before the calendar starts.
+    A lockdown covers the second half of the calendar: `lkdn` marks it, and `D_lkdn` is the share of it that has passed.
+    Everyone has one visit at time 0, before the calendar starts.
+
+    Parameters
+    ----------
+    setting : {"P1", "P2"}, default "P1"
+        In `"P1"` the treatment moves the chance of buying and the amount bought in opposite directions. In `"P2"` it
+        moves them in the same direction.
+    subjects : int, default 200
+        The number of subjects, at least 10.
+    periods : int, default 100
+        The number of periods, at least 4.
+    seed : int, default 0
+        The seed of the random draws.
+
+    Returns
+    -------
+    World
+        The study, with its true coefficients and the paper's correctly specified model.
+
+    Examples
+    --------
+    >>> world = mzic.simulate.paper()
+    >>> world
+    <World: 200 subjects, 1,768 visits, 10 terms>
+    >>> print(world.model)
+    E_short = last(zeros)
+    Y_pos = last(y, where=y > 0)
+    <BLANKLINE>
+    treat ~ lkdn + D_lkdn
+    visit ~ E_short + treat + treat:D_lkdn
+    outcome ~ Y_pos + s(lkdn, D_lkdn, E_short)
+    effect ~ cat*(1 + D_lkdn) + lkdn + E_short
     """
     if not isinstance(setting, str) or setting not in PSI_P:
         raise SpecError(f"There is no setting {setting!r}. Choose 'P1' or 'P2'.")

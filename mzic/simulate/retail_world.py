@@ -45,11 +45,39 @@ _THRESHOLD = -45
 
 
 def retail(subjects: int = 2000, seed: int = 0, *, regions: int = 15, periods: int = 151, categories: int = 7) -> World:
-    """Simulate daily shopping through a lockdown, after 45 untreated days in which everyone visits.
+    """Simulate daily shopping through a lockdown, in a study shaped like the paper's application.
 
-    A region is treated on a day when its mobility is under -45. The treatment is sticky, likelier in the
-    lockdown, and changes who visits as well as what they spend. The lockdown keeps its share of the
-    calendar whatever `periods` is. Categories past the seventh repeat the first seven's parameters.
+    A region is treated on a day when its `mobility` is under -45. The treatment tends to last, is likelier in the
+    lockdown, and changes who visits as well as what they spend. In the calendar, `hday` marks holidays, `lkdn` marks
+    the lockdown, `D_lkdn` is the time since it began, scaled to end at 1, and `hyper` marks hypermarkets. The log
+    starts with 45 untreated days of history, during which every subject visits at least once.
+
+    Parameters
+    ----------
+    subjects : int, default 2000
+        The number of subjects.
+    seed : int, default 0
+        The seed of the random draws.
+    regions : int, default 15
+        The number of regions, at least 2.
+    periods : int, default 151
+        The number of days, at least 14. The lockdown keeps its share of them.
+    categories : int, default 7
+        The number of outcome categories. Those past the seventh repeat the parameters of the first seven.
+
+    Returns
+    -------
+    World
+        The study, with its true coefficients and a model that suits it.
+
+    Examples
+    --------
+    >>> mzic.simulate.retail(subjects=500, categories=3).panel
+    Panel of 500 subjects in 15 regions, with 4,421 visits in 151 periods (2020-02-15 to 2020-07-14)
+      categories: merch, nonfood, food
+      calendar columns: mobility, hday, lkdn, D_lkdn, hyper
+      subject columns: male
+      note: Used 2,009 rows of the visits from before the calendar as history only.
     """
     whole("subjects", subjects, 1)
     whole("seed", seed, 0)

@@ -29,19 +29,57 @@ def check(
     progress: bool | None = None,
     **fit_options: Any,
 ) -> Report:
-    """Fit the model to simulated studies in which its spec is true, with each set of nuisances right or wrong.
+    """Test a model on simulated studies in which its spec is true, with each set of nuisance models right or wrong.
 
-    It cannot test for unmeasured confounding. With `estimator="did"`, which is not doubly robust, the studies have
-    parallel trends, and a second row shows what becomes of the estimate when they diverge.
+    This finds a model that cannot be fitted, a learner that does not learn, and intervals that do not cover. It cannot
+    test for unmeasured confounding. With `estimator="did"`, which is not doubly robust, the studies have parallel
+    trends, and a second scenario shows what becomes of the estimate when they diverge.
 
-    Args:
-        panel: Keep this study's regions, calendar, subjects and fitted nuisances. Otherwise all are invented.
-        truth: Draw the studies from this model's statements, where it has any, to see what an omission costs.
-        replicates: How many studies to draw. More of them find a smaller bias.
-        view: "margins" or "per_period", to check that view of each fit.
-        workers: How many processes; -1 is every core, or the whole cluster. The results do not depend on it.
-        progress: Whether to show a bar. By default, on a terminal or in a notebook after two seconds.
-        fit_options: `estimator`, `cluster`, `vcov`, `folds` and `stabilize`, as for `Model.fit`.
+    Parameters
+    ----------
+    model : Model
+        The model to test.
+    panel : Panel, optional
+        A study whose regions, calendar, subjects and fitted nuisance models the simulations keep. Without it, the
+        columns are invented from how the spec uses them.
+    truth : Model, optional
+        Statements that replace the model's own in drawing the studies, to see what an omitted variable costs.
+    seed : int, default 0
+        The seed of the simulations.
+    replicates : int, default 100
+        The number of studies, at least 10. More of them detect a smaller bias.
+    view : {"margins", "per_period"}, optional
+        Test `Fit.margins` or `Fit.per_period` in place of the fit itself.
+    workers : int or None, default -1
+        The number of processes, where -1 is one per core or the whole Dask cluster. The results do not depend on it.
+    progress : bool, optional
+        Whether to show a progress bar, as for `Model.fit`.
+    **fit_options
+        `estimator`, `cluster`, `vcov`, `folds` and `stabilize`, as for `Model.fit`.
+
+    Returns
+    -------
+    Report
+        The verdict, with the bias and coverage in each scenario. A model that fails raises no error.
+
+    Raises
+    ------
+    SpecError
+        If an argument is wrong, or no study can be simulated from the spec.
+
+    Examples
+    --------
+    >>> model = mzic.Model("treat ~ age", "outcome ~ age", "effect ~ 1")
+    >>> report = mzic.check(model, replicates=10, workers=1)
+    >>> report.passed
+    True
+    >>> report.table[["bias", "coverage", "failed"]].round(2)
+                   bias  coverage  failed
+    scenario
+    all right      0.00       1.0       0
+    outcome wrong  0.01       1.0       0
+    weights wrong  0.01       1.0       0
+    both wrong     0.46       0.0       0
     """
     options = checked_options(model, truth, seed, replicates, view, fit_options)
     if panel is None:

@@ -19,14 +19,34 @@ _RARE = 1e-3
 
 @frozen(eq=False, repr=False)
 class Report:
-    """A model's behaviour on simulated studies whose effect is known.
+    """A model's behaviour on simulated studies, as `check` returns it. Print it for the verdict in words.
 
-    Attributes:
-        reasons: Why it failed. Empty if it passed.
-        table: One row for each scenario: the `term` with the largest `bias`, that bias in standard deviations of
-            the estimate (`bias_in_sd`), the `coverage` of all 95% intervals, and how many fits `failed`.
-        terms: One row for each scenario and term, with the averages over the treated visits as further terms.
-            `detectable` is the smallest effect that a 5% test finds in 80% of such studies.
+    Attributes
+    ----------
+    reasons : tuple of str
+        A sentence for each way in which the model failed. It is empty if the model passed.
+    table : pandas.DataFrame
+        One row per scenario: the `term` whose `bias` is largest in standard deviations of its estimate (`bias_in_sd`),
+        the `coverage` of all the 95% intervals, and the number of fits that `failed`.
+    terms : pandas.DataFrame
+        One row per scenario and term, with the averages over the treated as further terms. The columns are `truth`,
+        `bias`, `std_dev`, `std_error`, `coverage`, `fits`, and `detectable`, the smallest effect that a 5% test finds
+        with 80% power.
+
+    Examples
+    --------
+    Here rain drives both the treatment and the outcome, and the model leaves it out.
+
+    >>> model = mzic.Model("treat ~ age", "outcome ~ age", "effect ~ 1")
+    >>> feared = mzic.Model("treat ~ age + rain", "outcome ~ age + rain")
+    >>> report = mzic.check(model, truth=feared, replicates=10, workers=1)
+    >>> report.table[["bias", "coverage"]].round(2)
+                   bias  coverage
+    scenario
+    all right      0.27       0.0
+    outcome wrong  0.28       0.0
+    weights wrong  0.27       0.0
+    both wrong     0.45       0.0
     """
 
     reasons: tuple[str, ...]
@@ -36,6 +56,18 @@ class Report:
 
     @property
     def passed(self) -> bool:
+        """Whether the model passed, which is also the truth value of the report itself.
+
+        Returns
+        -------
+        bool
+            False if some shortfall exceeds both its tolerance and Monte Carlo error.
+
+        Examples
+        --------
+        >>> report.passed
+        False
+        """
         return not self.reasons
 
     def __bool__(self) -> bool:

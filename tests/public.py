@@ -1,0 +1,23 @@
+"""All that is public, as objects. `api.txt` pins it."""
+
+import inspect
+
+import mzic
+from mzic.fit import Sensitivity
+from mzic.fitted_nuisance import Nuisance
+from mzic.results.digest import Diagnostics
+from mzic.simulate.monte_carlo import MonteCarlo
+from mzic.sweeps import Sweep
+from mzic.validation.check_report import Report
+
+MODULES = (mzic, mzic.simulate, mzic.testing)
+RESULTS = (Diagnostics, MonteCarlo, Nuisance, Report, Sensitivity, Sweep)
+"""Classes that are public only as what a call returns."""
+WITH_MEMBERS = (mzic.Panel, mzic.Model, mzic.Fit, mzic.simulate.World, *RESULTS)
+
+_NAMED = (getattr(module, name) for module in MODULES for name in module.__all__)
+OBJECTS = (*(each for each in _NAMED if not inspect.ismodule(each)), *RESULTS)
+
+
+def members_of(value):
+    return {name: getattr(value, name) for name in dir(value) if value in WITH_MEMBERS and not name.startswith("_")}
