@@ -1,10 +1,15 @@
 # Each target makes the environment it needs. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 
-.PHONY: demo test test-slow test-newest test-oldest lint
+.PHONY: demo site test test-slow test-newest test-oldest lint
 
 demo: .venv/ready
 	.venv/bin/mzic demo
+
+# The manual, with search. A broken link or anchor fails the build. Signatures are laid out by the ruff on PATH.
+site: .venv-all/ready
+	PATH="$(CURDIR)/.venv-all/bin:$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build
+	@echo "Open build/site/index.html"
 
 # On the versions that the extras allow.
 test: .venv-all/ready

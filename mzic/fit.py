@@ -45,6 +45,7 @@ class Fit:
 
     >>> import numpy as np
     >>> import pandas as pd
+    >>> import mzic
     >>> rng = np.random.default_rng(0)
     >>> calendar = pd.DataFrame({"region": np.arange(600) // 60, "time": np.arange(600) % 60})
     >>> calendar["weekend"] = calendar["time"] % 7 >= 5

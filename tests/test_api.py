@@ -1,6 +1,7 @@
 """The public surface. A released line of `api.txt` may gain an optional argument, and nothing else."""
 
 import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import mzic
 from mzic.cli.arguments import parser
-from tests.public import MODULES, WITH_MEMBERS, members_of
+from tests.public import MODULES, OBJECTS, WITH_MEMBERS, members_of
 
 ROOT = Path(__file__).parent.parent
 
@@ -49,6 +50,11 @@ def test_every_public_name_is_on_the_api_page():
     names = [line.split("(")[0].split(":")[0].split(".")[-1] for line in surface() if not line.startswith("$")]
     in_code = " ".join(re.findall(r"`+([^`]+)`+", page))
     assert sorted(set(names) - set(re.findall(r"\w+", in_code))) == []
+
+
+def test_every_public_object_has_a_page_in_the_sites_reference():
+    paths = re.findall(r"- reference/(.*)\.md", (ROOT / "mkdocs.yml").read_text())
+    assert {pkgutil.resolve_name(path) for path in paths} == set(OBJECTS)
 
 
 def test_importing_mzic_is_instant():
