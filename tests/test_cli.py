@@ -294,7 +294,9 @@ def test_a_check_gets_its_flags_and_sets_the_status(run, monkeypatch, passed):
 
 
 def test_a_check_needs_no_data(run):
-    report = mzic.check(small.model(), replicates=10, workers=1)
+    spec = "treat ~ age\noutcome ~ age\neffect ~ 1"
+    Path("model.mzic").write_text(spec)
+    report = mzic.check(mzic.Model(spec), replicates=10, workers=1)
     result = run("check model.mzic --replicates 10 --workers 1")
     assert (result.status, result.out) == (int(not report.passed), f"{report}\n")
 

@@ -65,9 +65,10 @@ def efron_ties(patch, shrink=1):
 @pytest.mark.parametrize(
     ("plant", "model", "reason"),
     [
-        (weights_not_inverted, MODEL, "outcome wrong: .* biased"),
-        (sign_of_the_blip_flipped, MODEL, "all right: .* biased"),
-        (h_fitted_on_treated_visits, MODEL, "weights wrong: .* biased"),
+        # The enumerated population catches these three as well, and sooner.
+        pytest.param(weights_not_inverted, MODEL, "outcome wrong: .* biased", marks=pytest.mark.slow),
+        pytest.param(sign_of_the_blip_flipped, MODEL, "all right: .* biased", marks=pytest.mark.slow),
+        pytest.param(h_fitted_on_treated_visits, MODEL, "weights wrong: .* biased", marks=pytest.mark.slow),
         (history_includes_today, REMEMBERING, "all right: .* biased"),
         (efron_ties, MODEL, "outcome wrong: .* biased"),
     ],

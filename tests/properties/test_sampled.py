@@ -47,14 +47,15 @@ def test_parallel_trends_recover_the_effect_of_a_rollout(world):
 
 
 @pytest.mark.parametrize(
-    ("scale", "view"),
+    ("treatment", "scale", "view"),
     [
-        ("ratio", None),
-        ("difference", None),
-        *(pytest.param("ratio", view, marks=pytest.mark.slow) for view in ("margins", "per_period")),
+        pytest.param(treatment, scale, view, marks=[pytest.mark.slow] * bool(view))
+        for treatment in TREATMENTS
+        for scale, view in [("ratio", None), ("difference", None), ("ratio", "margins"), ("ratio", "per_period")]
+        # That one is `test_the_report` in tests/simulation/test_check.py.
+        if (treatment, scale, view) != ("binary", "ratio", None)
     ],
 )
-@pytest.mark.parametrize("treatment", TREATMENTS)
 def test_each_treatment_scale_and_view_passes_and_both_wrong_is_biased(treatment, scale, view):
     report = mzic.check(mzic.Model(TREATMENTS[treatment], *SPEC, scale=scale), view=view, replicates=12, workers=1)
     assert report.passed, report

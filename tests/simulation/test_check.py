@@ -16,7 +16,7 @@ from mzic.validation.invention import Recipe
 from mzic.validation.simulator import Simulator
 from mzic.validation.trials import SCENARIOS, Experiment, ScoredFit, Trial
 from mzic.validation.verdict import Verdict
-from tests import small
+from tests import quick, small
 
 pytestmark = pytest.mark.simulation
 
@@ -27,6 +27,12 @@ SMALL = Recipe(subjects=240, periods=40, categories=2)
 
 def check(model=MODEL, panel=None, **options):
     return mzic.check(model, panel, **{"replicates": 12, "workers": 1, **options})
+
+
+@pytest.fixture
+def small_worlds(monkeypatch):
+    """For a test that needs no power, or that expects a failure, which a smaller world only makes harder to get."""
+    monkeypatch.setattr("mzic.validation.check.Recipe", lambda seed: evolve(SMALL, seed=seed))
 
 
 def text(report):
@@ -56,13 +62,19 @@ def test_the_report():
     report = check()
     assert report and report.reasons == () and list(report.table.index) == list(SCENARIOS)
     worst = report.table.loc["both wrong"]
+    assert abs(worst["bias_in_sd"]) > 3 and report.table["failed"].sum() == 0
     assert report.terms.loc[("both wrong", worst["term"]), "bias"] == worst["bias"]
     assert "cannot test for unmeasured confounding" in text(report) and "Verdict: passed" in repr(report)
     assert "<td>not promised</td>" in report._repr_html_()
     assert str(pickle.loads(pickle.dumps(report))) == str(report)
     with pytest.raises(AttributeError):
         report.reasons = ()
-    assert check().terms.equals(report.terms) and not check(seed=1).terms.equals(report.terms)
+
+
+@pytest.mark.usefixtures("small_worlds")
+def test_the_seed_sets_the_worlds():
+    first, again, other = (check(estimator="naive", replicates=10, seed=seed).terms for seed in (0, 0, 1))
+    assert first.equals(again) and not first.equals(other)
 
 
 @pytest.mark.parametrize(
@@ -73,6 +85,7 @@ def test_the_report():
         ["treat ~ s(heat)", "outcome ~ s(heat) + age"],
     ],
 )
+@pytest.mark.usefixtures("small_worlds")
 def test_what_both_models_omit_fails(truth):
     report = check(truth=mzic.Model(*truth))
     assert not report and report.reasons[0].startswith("all right: ") and "Verdict: FAILED" in str(report)
@@ -88,6 +101,7 @@ def test_omitting_what_confounds_nothing_passes():
 
 
 @pytest.mark.parametrize("role", ["treat", "visit", "outcome"])
+@pytest.mark.usefixtures("small_worlds")
 def test_a_learner_that_ignores_its_input_fails_in_any_one_role(role):
     report = check(MODEL.update(learners={role: Mean()}), folds=2, replicates=10)
     assert report.reasons[0].startswith(f"{role}: the predictions of Mean hardly follow")
@@ -115,6 +129,7 @@ def test_other_estimators_are_held_to_their_own_promise():
     assert not check(estimator="naive").passed
 
 
+@pytest.mark.usefixtures("small_worlds")
 def test_failed_fits_are_counted_and_explained():
     report = check(MODEL.update("effect ~ age + I(2*age)"), replicates=10)
     assert list(report.table["failed"]) == [10] * 4
@@ -145,6 +160,7 @@ def test_refusals(options, message):
         check(**options)
 
 
+@pytest.mark.usefixtures("small_worlds")
 def test_a_progress_bar_when_asked_for(capsys):
     check(replicates=10, estimator="naive", progress=True)
     assert "check:" in capsys.readouterr().err
@@ -166,7 +182,8 @@ def test_columns_get_the_level_and_the_values_that_the_spec_implies():
     assert 0.2 < (calendar["mobility"] < -45).mean() < 0.8 and calendar["season"].nunique() <= 3
     assert subjects["age"].min() > 18 and "mall" in set(subjects["kind"]) and "north" in set(subjects["region"])
     assert (world.tables["visits"]["y1"] == 0).any()
-    assert ((model.fit(world.panel).coef - world.truth) / model.fit(world.panel).se).abs().max() < 4.5
+    fit = model.fit(world.panel)
+    assert ((fit.coef - world.truth) / fit.se).abs().max() < 4.5
 
 
 @pytest.mark.parametrize(
@@ -200,7 +217,7 @@ def test_feedback_stays_within_bounds(scale):
 @pytest.mark.parametrize("scale", ["ratio", "difference"])
 def test_a_panel_keeps_its_size_its_effect_and_its_precision(treat, scale):
     model, panel = small.model(treat, "treat ~ heat", scale=scale), small.panel()
-    fit, terms = model.fit(panel), check(model, panel, replicates=10).terms.loc["all right"]
+    fit, terms = quick.fit(model, panel), check(model, panel, replicates=10).terms.loc["all right"]
     np.testing.assert_allclose(terms["truth"][fit.coef.index], fit.coef, atol=1e-6)
     assert 2 / 3 < (terms["std_error"][fit.coef.index] / fit.se).median() < 3 / 2
 
