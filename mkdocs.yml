@@ -10,12 +10,13 @@ watch: [README.md, examples, mzic]
 nav:
   - Home: README.md
   - Getting started:
-      - docs/tutorial.md
+      - Tutorial: docs/tutorial.md
+      - docs/which-analysis.md
   - Guide:
       - docs/data.md
       - docs/spec.md
-      - docs/totals.md
-      - docs/rollouts.md
+      - Totals and after-effects: docs/totals.md
+      - Rollouts: docs/rollouts.md
       - docs/inference.md
       - docs/warnings.md
       - docs/reports.md
@@ -23,6 +24,7 @@ nav:
       - docs/validating.md
   - Background:
       - docs/method.md
+      - docs/paper.md
       - docs/accuracy.md
       - docs/speed.md
       - docs/architecture.md
@@ -77,7 +79,7 @@ theme:
   palette:
     primary: blue grey
     accent: blue
-  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, toc.integrate]
 
 extra_css: [docs/site/style.css]
 extra:

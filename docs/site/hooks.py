@@ -17,6 +17,7 @@ from mkdocs.structure.files import File, Files, InclusionLevel
 ROOT = Path(__file__).resolve().parents[2]
 LANGUAGES = {".py": "python", ".R": "r", ".toml": "toml", ".cff": "yaml", ".yml": "yaml"}
 AS_THEY_ARE = {".md", ".png", ".svg", ".jpg", ".html", ".csv"}
+UNSEARCHED = "---\nsearch:\n  exclude: true\n---"
 log = logging.getLogger("mkdocs.hooks")
 
 
@@ -76,13 +77,13 @@ def _as_page(path):
     uri = path.relative_to(ROOT).as_posix()
     if path.suffix == ".ipynb":
         download = f"[Download this notebook]({'../' * uri.count('/')}download/{path.name})"
-        return "\n\n".join([download, *_cells(nbformat.read(path, 4))])
+        return "\n\n".join([UNSEARCHED, download, *_cells(nbformat.read(path, 4))])
     if path.is_dir():
         names = sorted(each.name for each in path.iterdir() if each.is_file() and not each.name.startswith("."))
         body = "\n".join(f"- [`{name}`]({path.name}/{name})" for name in names)
     else:
         body = _fenced(path.read_text(encoding="utf-8"), LANGUAGES.get(path.suffix, "text"))
-    return f"---\nsearch:\n  exclude: true\n---\n# `{uri}`\n\n{body}"
+    return f"{UNSEARCHED}\n# `{uri}`\n\n{body}"
 
 
 def _cells(notebook):
@@ -139,4 +140,9 @@ def _mathml(found, uri):
     mathml = convert(latex, display="block" if tag == "div" else "inline")
     if unknown := re.findall(r"\\[A-Za-z]+|<mi>&</mi>", mathml):
         log.warning("%s: cannot set %s in the formula %s", uri, unknown[0], latex)
+    # Spacing as in TeX: none around a sign that opens a bracket or before a full stop, and a little before `exp`.
+    tight = r'<mo lspace="0" rspace="0">'
+    mathml = re.sub(r"(&#x00028;</mo>)<mo>(?=&#x02212;)", rf"\1{tight}", mathml)
+    mathml = mathml.replace("<mo>&#x0002E;", f"{tight}&#x0002E;")
+    mathml = re.sub(r"(</mi>|</msub>|&#x00029;</mo>)(?=<mi>(exp|log)<)", r'\1<mspace width="0.17em"/>', mathml)
     return f'<{tag} class="arithmatex">{mathml}</{tag}>'
