@@ -1,6 +1,7 @@
 """The public surface. A released line of `api.txt` may gain an optional argument, and nothing else."""
 
 import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -8,15 +9,9 @@ from pathlib import Path
 
 import mzic
 from mzic.cli.arguments import parser
-from mzic.fit import Sensitivity
-from mzic.fitted_nuisance import Nuisance
-from mzic.results.digest import Diagnostics
-from mzic.simulate.monte_carlo import MonteCarlo
-from mzic.sweeps import Sweep
-from mzic.validation.check_report import Report
+from tests.public import MODULES, OBJECTS, WITH_MEMBERS, members_of
 
 ROOT = Path(__file__).parent.parent
-RESULTS = (Diagnostics, MonteCarlo, Nuisance, Report, Sensitivity, Sweep)
 
 
 def signature(function):
@@ -25,14 +20,12 @@ def signature(function):
 
 
 def members(kind):
-    for name in dir(kind):
-        if not name.startswith("_"):
-            member = getattr(kind, name)
-            yield f"{kind.__name__}.{name}{signature(member) if inspect.isroutine(member) else ''}"
+    for name, member in members_of(kind).items():
+        yield f"{kind.__name__}.{name}{signature(member) if inspect.isroutine(member) else ''}"
 
 
 def surface():
-    for module in (mzic, mzic.simulate, mzic.testing):
+    for module in MODULES:
         for name in module.__all__:
             value, title = getattr(module, name), f"{module.__name__}.{name}"
             if inspect.ismodule(value) or value is mzic.Fit:
@@ -41,7 +34,7 @@ def surface():
                 yield f"{title}: {value.__base__.__name__}"
             else:
                 yield title + signature(value)
-    for kind in (mzic.Panel, mzic.Model, mzic.Fit, mzic.simulate.World, *RESULTS):
+    for kind in WITH_MEMBERS:
         yield from members(kind)
     for command, options in parser()._subparsers._group_actions[0].choices.items():
         for action in options._actions:
@@ -57,6 +50,11 @@ def test_every_public_name_is_on_the_api_page():
     names = [line.split("(")[0].split(":")[0].split(".")[-1] for line in surface() if not line.startswith("$")]
     in_code = " ".join(re.findall(r"`+([^`]+)`+", page))
     assert sorted(set(names) - set(re.findall(r"\w+", in_code))) == []
+
+
+def test_every_public_object_has_a_page_in_the_sites_reference():
+    paths = re.findall(r"- reference/(.*)\.md", (ROOT / "mkdocs.yml").read_text())
+    assert {pkgutil.resolve_name(path) for path in paths} == set(OBJECTS)
 
 
 def test_importing_mzic_is_instant():
