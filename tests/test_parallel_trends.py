@@ -125,3 +125,8 @@ def test_the_call_advised_for_a_rollout_runs(text, learners):
     advised = model.update(*re.findall('"(.*?)"', statements), learners=dict(re.findall(r'"(\w+)": "(\w+)"', others)))
     assert advised.scale == model.scale
     assert quick.fit(advised, PANEL, "did").se.gt(0).all()
+
+
+def test_a_rollout_without_a_formula_for_treat_is_pointed_to_trends():
+    with pytest.raises(mzic.SpecError, match=r'needs a formula for treat.*model\.fit\(panel, estimator="did"\)'):
+        mzic.Model("effect ~ cat").fit(PANEL)
