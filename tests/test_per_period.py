@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import mzic
+from mzic.fit import analysis_of
 from mzic.sample import periods
 from tests import quick, small
 from tests.diagnostics.said import said
@@ -23,6 +24,15 @@ MODEL = mzic.Model("treat ~ heat + hday", "outcome ~ heat + age", "effect(lags=1
 @cache
 def plain():
     return quick.fit(MODEL, PANEL)
+
+
+def test_looking_ahead_has_the_equations_slope_and_most_of_its_bend():
+    root = analysis_of(plain()).source.root
+    onward, step = root.onward(), np.full(len(root.psi), 0.3)
+    assert_allclose(onward(0 * step)[1], root.jacobian, atol=1e-10 * root.jacobian.max())
+    there, (change, jacobian) = root.equation.at(root.psi + step), onward(step)
+    assert np.linalg.norm(there.value - change) < np.linalg.norm(there.value + root.jacobian @ step) / 20
+    assert np.linalg.norm(there.jacobian - jacobian) < np.linalg.norm(there.jacobian - root.jacobian) / 20
 
 
 @pytest.mark.parametrize(

@@ -289,7 +289,7 @@ class PerPeriodAt:
             blocks = (self._blocks(j, self._groups(members, j), some) for j in delays)
         else:
             addings = (summing(own, len(members)).tocsr()[some] for own in member[:, :periods])
-            blocks = map(_regrouped, addings, self._by_period)
+            blocks = (_regrouped(*each) for each in zip(addings, self._by_period, strict=True))
         return moments.in_terms(reduce(iadd, blocks))
 
     @cached_property
