@@ -15,6 +15,8 @@ from mzic.shards import Sharded
 
 _TOLERANCE = 1e-18
 """The last step is then of about 1e-9, and leaves an error of a hundredth of that."""
+_SEPARATED = 1e-13
+"""Where a mean tends to 0, so does the information. This stops before rounding can make it singular."""
 _ROUGH = 1e-6
 _NEAR = 0.004
 """A root mean square change in the linear predictor, up to which an information serves."""
@@ -150,7 +152,11 @@ class RunFit:
     def refit(self, likelihood: RunLikelihood) -> Self:
         """For another response, with the same smoothing."""
         first = likelihood.expected(self.coefficients, information=self.information)
-        return self._solved(likelihood, first, likelihood.observed(), self.optimum.smoothing, None)
+        given = likelihood, first, likelihood.observed(), self.optimum.smoothing, None
+        try:
+            return self._solved(*given)
+        except np.linalg.LinAlgError:
+            return self._solved(*given, _SEPARATED)
 
     def stepped(self, likelihood: RunLikelihood) -> Self:
         """One step of `refit`, if that is short. Steps between those of psi converge along with them."""
