@@ -95,6 +95,10 @@ def scale(folder, given):
         result = median_of(python("with_mzic", folder), 1 if size else 3)
         base = base or result
         report(name, result, base)
+    write(folder, regions=100)
+    spec = Path(folder) / "retail.mzic"
+    spec.write_text(re.sub(r"outcome\s*~", "outcome ~ s(time, by=region) +", spec.read_text()))
+    report("100 regions' trends", measure(python("with_mzic", folder)), base)
 
 
 def threads(folder, given):
