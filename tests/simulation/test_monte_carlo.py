@@ -90,8 +90,8 @@ def test_more_replicates_extend_a_run_and_another_seed_does_not():
 
 
 def test_cells_share_their_nuisance_fits(monkeypatch):
-    roles, blame = [], NuisanceTask.blame
-    monkeypatch.setattr(NuisanceTask, "blame", lambda task: roles.append(task.role) or blame(task))
+    roles, fit = [], NuisanceTask.in_folds
+    monkeypatch.setattr(NuisanceTask, "in_folds", lambda task, *given: roles.append(task.role) or fit(task, *given))
     run(world, MODELS, **CELLS)
     assert pd.Series(roles).value_counts().to_dict() == {"treat": 2 * 2, "visit": 2, "outcome": 2 * 4}
 
