@@ -1,5 +1,6 @@
 """A user's table as it arrived: unconverted columns that know where their rows came from."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -19,6 +20,9 @@ UNCALCULATED = "#UNCALCULATED FORMULA"
 """Stands in a cell whose formula has no result, so that it is an error only in a column that is used."""
 FILE_SPAN = 2**40
 """In a table of several files, a row's number is its own plus this much for each file before it."""
+EVERY_PERIOD = "A calendar needs a row for every region and period, treated or not."
+_STARTS = {"start", "starts", "starting", "startdate", "begin", "begins", "beginning", "commencing", "first", "from"}
+_ENDS = {"end", "ends", "ending", "enddate", "weekending", "stop", "finish", "last", "to", "until", "through"}
 
 
 @frozen
@@ -95,12 +99,18 @@ class Frame:
 
     def need(self, name: str, option: str) -> str:
         """The column that an option names."""
-        if (found := self.find(name)) is None:
-            raise DataError(
-                f"There is no column {name!r} in {self.label}. {suggestion(name, self.columns)} "
-                f"Name the right column with the `{option}` option; a key needs the same name in every table."
-            )
-        return found
+        if (found := self.find(name)) is not None:
+            return found
+        starts, ends = (_with_a_word(self.columns, words) for words in (_STARTS, _ENDS))
+        right, wrong = {"time": (starts, ends), "entry": (starts, ends), "exit": (ends, starts)}.get(option, ([], []))
+        offered = [each for each in self.columns if not right or each in right or each not in wrong]
+        message = (
+            f"There is no column {name!r} in {self.label}. {suggestion(name, offered)} "
+            f"Name the right column with the `{option}` option; a key needs the same name in every table."
+        )
+        if option == "time" and self.title == "calendar" and (starts or ends):
+            message += f" {EVERY_PERIOD} Date each week by its first day, and not its last."
+        raise DataError(message)
 
     def refuse_twice(self, names: list[str]) -> None:
         if twice := sorted({name for name in names if names.count(name) > 1}):
@@ -173,6 +183,11 @@ class Frame:
         if blank.any():
             return recode(codes, np.where(blank, -1, np.cumsum(~blank) - 1)), texts.filter(pa.array(~blank))
         return codes.astype(np.int64, copy=False), texts
+
+
+def _with_a_word(names: Iterable[str], words: set[str]) -> list[str]:
+    """As `end_date`, `Week End` and `EndDate` have "end", and `spend` does not."""
+    return [name for name in names if words & set(map(fold, re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)))]
 
 
 def _rows_of(rows: Ints, label: str) -> str:

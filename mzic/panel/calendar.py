@@ -50,9 +50,9 @@ class Calendar:
             raise DataError(
                 f"There is no row in {self.frame.label} for {listing(map(show, first[:6]))} "
                 f"({absent:,} missing in all). It needs one for every {noun} and every period from "
-                f"{self.grid.show(self.grid.starts[0])} to {self.grid.show(self.grid.starts[-1] - 1)}: add "
-                "them, correct a mistyped time, or number the periods 1, 2, ... if some are left out on "
-                "purpose."
+                f"{self.grid.show(self.grid.starts[0])} to {self.grid.show(self.grid.starts[-1] - 1)}, treated "
+                "or not. If it lists only the treated, add the others with a treatment of 0. Otherwise correct a "
+                "mistyped time, or number the periods 1, 2, ... if some are left out on purpose."
             )
         return rows
 

@@ -56,6 +56,8 @@ class Grid:
                 f"A period starts at {self.show(self.starts[0])} and then every "
                 f"{counted(self.step, self.unit)}; {tally(within, 'row')} of the {frame.title} had a later "
                 f"{name!r} within a period."
+                + " If the calendar's dates are the periods' last days, change them to the first."
+                * (self.unit == "day")
             )
         return periods, found.missing
 

@@ -5,7 +5,7 @@ import pandas as pd
 from attrs import frozen
 
 from mzic.arrays import Ints
-from mzic.errors import DataError, counted
+from mzic.errors import DataError, counted, suggestion
 from mzic.io.frame import Frame
 from mzic.io.keys import Keys, keys
 from mzic.panel.aligned import Columns, ConstantColumns
@@ -41,6 +41,8 @@ class Roster:
     entry: Ints
     exit: Ints
     baseline: Table
+    covariates: tuple[str, ...] = ()
+    """Of a table of subjects, the columns that no option names. Which of a log's are constant takes a pass to tell."""
 
 
 def listed(frame: Frame, dates: Calendar, names: Names, region: str | None, notes: list[str]) -> Roster:
@@ -51,7 +53,9 @@ def listed(frame: Frame, dates: Calendar, names: Names, region: str | None, note
     entry, exit = at_risk(frame, dates.grid, names.entry, names.exit, notes)
     for each in (home, entry, exit):
         each[:] = each[order]
-    return Roster(ids.labels, home, entry, exit, covariates(frame.take(order, without=(subject, column)), notes))
+    baseline = covariates(frame.take(order, without=(subject, column)), notes)
+    times = [frame.find(name) for name in (names.entry, names.exit) if name]
+    return Roster(ids.labels, home, entry, exit, baseline, tuple(each for each in baseline.names if each not in times))
 
 
 def derived(
@@ -80,8 +84,13 @@ def _regions(frame: Frame, dates: Calendar, region: str | None, notes: list[str]
     if region is None or (len(dates.regions.labels) == 1 and not frame.find(region)):
         return None, np.zeros(frame.length, np.int64)
     if (column := frame.find(region)) is None:
+        remedy = "Give a subjects table with that column, to say which region each subject belongs to."
+        if frame.title == "subjects":
+            remedy = (
+                f"{suggestion(region, frame.columns)} Rename the column that holds each subject's region to "
+                f"{region!r}, or add one; a key needs the same name in every table."
+            )
         raise DataError(
-            f"The calendar has several regions, but there is no column {region!r} in {frame.label}. "
-            "Give a subjects table with that column, to say which region each subject belongs to."
+            f"The calendar has several regions, but there is no column {region!r} in {frame.label}. {remedy}"
         )
     return column, in_calendar(frame, column, dates.regions.labels, notes)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from mzic.arrays import Ints
 from mzic.errors import DataError, counted, listing
-from mzic.io.frame import Frame, tally
+from mzic.io.frame import EVERY_PERIOD, Frame, tally
 from mzic.io.keys import Keys, keys, lookalikes, match
 from mzic.panel.grid import Grid
 
@@ -28,8 +28,8 @@ def in_calendar(frame: Frame, name: str, regions: pd.Index, notes: list[str], no
     if (lacking := places < 0).any():
         raise DataError(
             f"The calendar has no rows for {noun} {ours.show(ours.codes[lacking])}, named in column "
-            f"{name!r}, {frame.locate(lacking)}. It has {listing(map(repr, regions[:6].tolist()))}. Add the "
-            "rows, correct the spelling, or remove those subjects."
+            f"{name!r}, {frame.locate(lacking)}. It has {listing(map(repr, regions[:6].tolist()))}. "
+            f"{EVERY_PERIOD} Add the rows, correct the spelling, or remove those subjects."
         )
     return places
 

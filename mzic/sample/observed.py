@@ -9,6 +9,7 @@ from attrs import frozen
 from mzic.arrays import Bools, Floats, Ints, rows_of
 from mzic.errors import DataError, suggestion
 from mzic.formula import hints
+from mzic.formula.labels import of_dates
 from mzic.formula.spec import OUTCOME_WORDS, Spec
 from mzic.formula.syntax import Name, is_word
 from mzic.formula.variables import Level, Named, Operation, Variable, alike
@@ -90,6 +91,10 @@ class Column(Observed):
             f"if only at some, last({self.name}, where=not missing({self.name})). If those rows are no visits, "
             "say which are with the `visited` option.",
         }[self.home]
+        if of_dates(self):
+            remedy += (
+                f' If it is a start date, and blank for those never treated, use coalesce({self.name}, "2099-01-01").'
+            )
         where = self.table(data).locate(positions)
         return DataError(f"column {self.name!r} is missing or infinite in {where}. {remedy}")
 
