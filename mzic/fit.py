@@ -153,8 +153,8 @@ class Fit:
 
         Examples
         --------
-        >>> model.update("effect ~ cat + last(total)").fit(panel).notes
-        ['Left out 1,409 subject-periods with 300 visits, having no history for last(total). A default= keeps them.']
+        >>> model.update("effect ~ cat + last(total)").fit(panel).notes[0]
+        'Left out 1,409 subject-periods with 300 visits, having no history for last(total). A default= keeps them.'
         """
         return [*self._analysis.estimates.notes, *self.diagnostics().warnings]
 

@@ -143,7 +143,7 @@ def test_subject_periods_without_history_are_counted():
 
 def test_a_definition_that_nothing_uses_is_noted():
     notes = small.model("Treat = heat > cut", "cut = 0", "x = 2*age", "outcome ~ x").fit(small.panel()).notes
-    assert notes == ["Defined, but used by no formula: Treat, cut."]
+    assert notes[0] == "Defined, but used by no formula: Treat, cut."
 
 
 def test_months_as_whole_numbers_are_refused_across_a_new_year():

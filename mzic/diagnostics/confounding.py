@@ -1,4 +1,4 @@
-"""Confounding that the data show, by covariates that the spec never mentions."""
+"""Confounding that the data show, by the history, region or trend that the spec leaves out."""
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from mzic.diagnostics.treatment_history import serial, switches_back
 from mzic.engine.clusters import Clusters, Members
 from mzic.errors import listing
 from mzic.estimation.state import FitState
+from mzic.estimation.summarise import unused_columns
 from mzic.formula.variables import Level
 from mzic.shards import Sharded
 
@@ -61,12 +62,16 @@ def omitted(state: FitState, targets: Targets) -> Finding:
     shown = pd.DataFrame({"shift": table.values()}, pd.Index(table, name="covariate"), dtype=float)
     if not chosen:
         return Finding([], shown)
+    causes = dict.fromkeys(each.about for each in chosen)
+    said = (each for each in causes if f"{each} and visits" not in causes)
     warning = (
-        f"Confounding: the estimate may be biased. Adjusting for {listing(dict.fromkeys(c.about for c in chosen))} "
+        f"Confounding: the estimate may be biased. Adjusting for {listing(said)} "
         f"would move {targets.names[target]} from {targets.shown(target)} to about "
         f"{targets.shown(target, together(*chosen).values[target])}. {_advice(state, chosen)} "
         "No other variance or clusters can mend this."
     )
+    for note in unused_columns(state):
+        warning += f" Such terms may only stand in for the true cause, and leave some bias. {note}"
     return Finding([warning], shown)
 
 

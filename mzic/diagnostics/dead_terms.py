@@ -10,8 +10,7 @@ from mzic.formula.parser import COMPARISONS
 from mzic.formula.syntax import SMOOTHS, Call, Chain, Node, is_word
 from mzic.formula.variables import Level, Variable
 from mzic.nuisances.unlearned import unlearned
-from mzic.sample.history import earlier_columns
-from mzic.sample.observed import WORDS, Column, Outcome, defined, misread_words
+from mzic.sample.observed import WORDS, Outcome, defined, misread_words
 from mzic.sample.sample import Sample
 from mzic.sample.timeline import Rows
 
@@ -29,8 +28,7 @@ def names(state: FitState) -> Finding:
         for word in (word for word in WORDS for node in root.walk() if is_word(node, word) and word != within):
             if word not in sample.bound.spec.definitions:
                 used[word] = used.get(word, False) or not plain
-    variables = sample.bound.variables(*state.nuisances, "effect")
-    columns = (leaf for v in variables for leaf in (*v.leaves, *earlier_columns(v)) if isinstance(leaf, Column))
+    columns = sample.bound.columns(*state.nuisances, "effect")
     doubts = dict.fromkeys(column.table(sample.data).covariate(column.name).doubt for column in columns)
     return Finding([*misread_words(sample.data, used, values_matter=used.get("time", False)), *filter(None, doubts)])
 

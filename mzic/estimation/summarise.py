@@ -13,6 +13,7 @@ from mzic.estimation.blip_design import name_terms
 from mzic.estimation.question import Question
 from mzic.estimation.sample_means import PeriodMeans, SampleMeans
 from mzic.estimation.state import FitState, terms_of
+from mzic.panel.counting import PER_VISIT
 from mzic.results.estimates import Addend, Estimates, Quantity
 from mzic.sample.sample import Sample
 from mzic.version import __version__
@@ -55,6 +56,7 @@ def estimates_of(question: Question, state: FitState, covariance: Floats) -> Est
     settings |= {"per": "period"} if periods else {"stabilize": "yes"} if options.stabilize else {}
     settings |= {} if lags is None else {"lags": str(lags)}
     keys, term_df = sample.treatment.keys, solution.term_df(state.clusters, options.variance)
+    read = (note for note in sample.data.notes if periods is None or not note.endswith(PER_VISIT))
     return Estimates(
         names=tuple(blip.names),
         terms=tuple(name_terms(state.blip.layout, sample.data.categories)[1] * len(keys)),
@@ -75,7 +77,7 @@ def estimates_of(question: Question, state: FitState, covariance: Floats) -> Est
         learners={each.role: each.learner.name + f" ({each.folds} folds)" * (each.folds > 1) for each in tasks},
         counts={name: int(count) for name, count in counts.items()},
         versions={"mzic": __version__} | {module.__name__: module.__version__ for module in (np, pd, scipy)},
-        notes=(*sample.data.notes, *sample.notes, *state.blip.notes, *_notes(question, state)),
+        notes=(*read, *sample.notes, *state.blip.notes, *_notes(question, state)),
     )
 
 
@@ -117,6 +119,18 @@ def _notes(question: Question, state: FitState) -> Iterator[str]:
         )
     if unused := [name for name in (question.spec | sample.bound.spec).unused if name not in options.cluster_names]:
         yield f"Defined, but used by no formula: {listing(unused)}."
+    yield from unused_columns(state)
+
+
+def unused_columns(state: FitState) -> list[str]:
+    """A note, if there are any. No check tries them: the data cannot tell a confounder from a mediator."""
+    used = {column.name for column in state.sample.bound.columns(*state.nuisances, "effect")}
+    unused = [name for name in state.sample.data.covariates if name not in used]
+    note = (
+        f"Columns neither adjusted for nor checked for confounding: {listing(unused, 20)}. Adjust for any that may "
+        "drive both the treatment and the outcome, but not for one that the treatment can change or that restates it."
+    )
+    return [note] * bool(unused)
 
 
 def _constant(state: FitState) -> Floats | None:

@@ -11,6 +11,8 @@ from mzic.panel.roster import Roster
 
 MANY_SHARE, MANY_VISITS = 0.1, 5
 """From this share and number of visits on, sums of several trips change what a visit is."""
+PER_VISIT = "An effect per visit is then per period with a visit, and includes any change in the number of trips in it."
+"""The end of the note that says so, which a fit per period leaves out."""
 
 
 @frozen
@@ -109,8 +111,7 @@ class Summed:
         if several >= max(MANY_VISITS, MANY_SHARE * self.in_window):
             notes.append(
                 f"{several / self.in_window:.0%} of the visits ({several:,} of {self.in_window:,}) are sums of several "
-                'trips, so "per visit" means per period with a visit. An effect on it includes any change in the '
-                "number of trips within such a period."
+                f"trips. {PER_VISIT}"
             )
         return notes
 

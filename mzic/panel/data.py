@@ -120,6 +120,8 @@ class Data:
     """They go into saved fits and reports, so they give row numbers and never a subject's id."""
     files: tuple[str, ...] = ()
     """The paths that the tables were read from. No output may overwrite them."""
+    covariates: tuple[str, ...] = ()
+    """The columns of the calendar and the subjects, or of a table of periods, that no option names."""
 
     whole: bool = True
     """Whether the visits here are all that the panel has."""

@@ -90,6 +90,7 @@ def from_periods(frame: Frame, named: dict[str, str], outcomes: tuple[str, ...])
         records=Records(subject, period, rest),
         weights=_weights(frame, column["weights"])[order] if "weights" in column else None,
         notes=(*notes, *alarms),
+        covariates=tuple(name for name in rows.names if name not in column.values()),
     )
     return data, alarms
 

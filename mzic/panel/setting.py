@@ -80,6 +80,7 @@ class Setting:
         keys = {"subject": self.names.subject, "time": self.names.time}
         if self.keys[1] is not None:
             keys["region"] = self.regional or self.names.subject
+        calendar = covariates(self.dates.frame.take(homes.rows, without=self.keys), self.notes)
         return Data(
             categories=outcomes.categories,
             subjects=roster.labels,
@@ -93,13 +94,14 @@ class Setting:
             visited=visits[1],
             outcomes=outcomes.amounts,
             negative=outcomes.negative,
-            calendar=covariates(self.dates.frame.take(homes.rows, without=self.keys), self.notes),
+            calendar=calendar,
             listed=np.ones(len(homes.rows), bool),
             baseline=roster.baseline,
             log=log,
             records=None,
             weights=None,
             notes=(*self.notes, *self.alarms),
+            covariates=tuple(dict.fromkeys((*calendar.names, *roster.covariates))),
         )
 
 

@@ -52,6 +52,11 @@ class BoundSpec:
         leaves = (leaf for variable in self.variables(*roles) for leaf in variable.leaves)
         return list(dict.fromkeys(leaf for leaf in leaves if isinstance(leaf, History)))
 
+    def columns(self, *roles: str) -> list[Column]:
+        """Those that the treatment and these formulas read, in any period."""
+        read = (leaf for each in self.variables(*roles) for leaf in (*each.leaves, *earlier_columns(each)))
+        return [leaf for leaf in read if isinstance(leaf, Column)]
+
     def named(self, option: str, name: str) -> Variable:
         """The variable that an option such as `cluster=` names. It must be known before the period's outcome."""
         try:

@@ -45,5 +45,5 @@ def trips(doubled, hours):
 def test_many_sums_of_trips_are_noted_with_their_share(log, as_items, expected):
     amounts = {"category": "kind", "amount": "y"} if as_items else {"outcomes": "y"}
     panel = Panel(log, visits()[1:2][["time"]], **amounts)
-    said = [note for note in panel.notes if '"per visit" means per period with a visit' in note]
+    said = [note for note in panel.notes if "per visit is then per period with a visit" in note]
     assert [note.startswith("25% of the visits (10 of 40)") for note in said] == [True] * expected
