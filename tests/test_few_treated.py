@@ -66,7 +66,7 @@ def test_the_summary_warns_of_trends_that_were_not_parallel(drift, warns):
     fit = MODEL.fit(
         panel(rows.assign(sales=rows["sales"] + drift * rows["time"] * (rows["unit"] < 15))), estimator="did"
     )
-    assert ("Trends not parallel" in fit.summary()) == warns
+    assert ("Trends may not be parallel" in fit.summary()) == warns
 
 
 @pytest.mark.parametrize("jump", [0, 9])

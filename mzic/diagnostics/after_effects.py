@@ -29,8 +29,9 @@ def last_delay(estimates: Estimates) -> Finding:
     found = zip(lasting.index.get_level_values("category"), lasting.iloc[:, 0], strict=True)
     warning = (
         f"Lasting effect: at the last delay, {lags}, the {estimates.scale.name} is still "
-        f"{listing(f'{value:.3g} for {name}' for name, value in found)}. If the effect goes on after that, the sum and "
-        f"the totals leave it out. Try effect(lags={min(2 * lags + 1, lags + 7)})."
+        f"{listing(f'{value:.3g} for {name}' for name, value in found)}. The effect may end there, but if it goes on, "
+        f"the sum and the totals leave the rest out. Check with effect(lags={lags + 1}): if delay {lags + 1} shows no "
+        "effect, this fit stands."
     )
     return Finding([warning] * bool(len(lasting)))
 

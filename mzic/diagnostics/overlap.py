@@ -74,27 +74,33 @@ def information(state: FitState) -> Finding:
     sample, terms, per_category = state.sample, state.blip.terms, state.blip.layout.per_category
 
     def says(part: PerVisit, shard: Shard, own: Assignments) -> Floats:
-        """By exposure, category and column: for each assignment, its say, and that of its exposed visits."""
-        found = []
+        """By exposure, category and column: for each assignment, its say, and that of its exposed visits.
+
+        A last column is for a constant term, which shows what the study as a whole has to say.
+        """
+        found, constant = [], np.ones((len(shard.assignment), 1))
         for exposure, residual in zip(part.exposure, part.residual, strict=True):
             weights = part.weights * residual**2
             adding = [summing(shard.assignment, len(own.values), each) for each in (weights, weights * (exposure != 0))]
             squares = (columns**2 for columns in part.blip.columns[: None if per_category else 1])
-            found.append([[summed(each, x) for each in adding] for x in squares])
+            found.append([[np.hstack([summed(each, x), summed(each, constant)]) for each in adding] for x in squares])
         return np.moveaxis(np.array(found), (2, 3), (0, 1))
 
     by_row = state.root.equation.parts.view(says, sample.shards, sample.assignments)
     by_row = Sharded.of(by_row.sum(np.asarray)) if sample.bound.regional else by_row
     total, squares, exposed = by_row.sum(lambda x: (x[0].sum(axis=0), (x[0] ** 2).sum(axis=0), (x[1] > 0).sum(axis=0)))
     effective, treated = np.zeros(terms.size), np.zeros(terms.size, dtype=int)
-    effective[terms.places], treated[terms.places] = total**2 / np.where(squares, squares, 1), exposed
+    kish, scarce = total**2 / np.where(squares, squares, 1), np.zeros(terms.size, dtype=bool)
+    effective[terms.places], treated[terms.places] = kish[..., :-1], exposed[..., :-1]
+    scarce[terms.places] = np.minimum(kish, exposed)[..., -1:] < _FEW
     table = pd.DataFrame({"treated": treated, "effective": effective}, pd.Index(terms.names, name="term"))
     # The rows are those of delay 0. A term that is 0 there has as many assignments as its twin at that delay.
     judged = effective > 0
     table, thin = table[judged], judged & (np.minimum(effective, treated) < _FEW)
+    advice = "The study has too few treated, or too few to compare them with, and fewer terms would not mend that."
     warning = (
         f"Little information: in effect fewer than {_FEW} {rows_name(sample)} inform "
         f"{listing(compress(terms.names, thin))}. "
-        "Intervals from so few are unreliable. Drop or share those terms."
+        f"Intervals from so few are unreliable. {advice if scarce[thin].all() else 'Drop or share those terms.'}"
     )
     return Finding([warning] * bool(thin.any()), table)

@@ -20,8 +20,10 @@ def before_start(placebo: pd.DataFrame | str, scale: Scale) -> Finding:
     period, category = table.index[worst]
     when = f"{-period} period{'s' * (period < -1)} before" if isinstance(period, int) else "on average before"
     warning = (
-        f"Trends not parallel: the treated moved apart before they started (joint p = {chance:.2g}), so the estimate "
-        f"may be biased. The placebo {scale.name} for {category} is {table.iloc[worst, 0]:.3g} {when} the start. See "
-        'fit.plot("event"). Choose closer controls, or add what drives the trend to `outcome ~`, as in x:C(time).'
+        f"Trends may not be parallel: the placebo test before the start has a joint p of {chance:.2g}. Chance alone "
+        f"puts one study in {1 / _CHANCE:.0f} under {_CHANCE}, but a real gap would bias the estimate. The gap is "
+        f"clearest {when} the start, where the placebo {scale.name} for {category} is {table.iloc[worst, 0]:.3g}. "
+        "See whether the event study shows a drift or one stray period. For a drift, choose closer controls, or give "
+        "`outcome ~` a trend by whichever column may drive it: for a column called size, size:C(time)."
     )
     return Finding([warning])

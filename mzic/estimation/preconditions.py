@@ -88,8 +88,8 @@ def check_outcomes(sample: Sample, scale: Scale) -> None:
     if scale.logarithmic and sample.data.negative:
         raise DataError(
             f"outcomes cannot be negative on the ratio scale, but are in {sample.data.negative}. If those are "
-            "refunds, net them against their purchases, drop them, or make their absolute values a category; "
-            'or use scale="difference".'
+            'refunds, use scale="difference", which takes them as they are and gives the effect on net sales. For a '
+            "ratio, set them to 0, which gives the effect on gross sales, or take each off its own purchase."
         )
     titles = ["any"] if sample.treatment.continuous else sample.treatment.titles
 
