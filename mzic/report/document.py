@@ -19,13 +19,13 @@ from mzic.report.html import table, tag
 from mzic.report.plain_words import reading, reading_of_impact, reading_of_placebo, stands_out
 from mzic.report.plots import plot, sensitivity_plot
 from mzic.report.plots.effect_axes import fewer_delays
-from mzic.report.plots.event_time import EVENT_TIME
 from mzic.report.plots.totals import MANY_PERIODS
 from mzic.report.source import Source, overall_impact
 from mzic.report.summary import by_category
 from mzic.results.digest import Digest, headed_tables
 from mzic.results.effects import effects_table, modifiers
 from mzic.results.estimates import Estimates
+from mzic.results.event_study import EVENT_TIME
 from mzic.results.output import check_target, write_text
 from mzic.results.placebo import placebo_table
 from mzic.results.sensitivity import sensitivity_tables

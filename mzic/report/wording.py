@@ -2,11 +2,17 @@
 
 from mzic.engine.estimators import ESTIMATORS
 from mzic.errors import counted
+from mzic.results.effects import modifiers
 from mzic.results.estimates import Estimates
+from mzic.results.event_study import EVENT_TIME
 
 
 def rests_on_trends(estimates: Estimates) -> bool:
     return ESTIMATORS[estimates.settings["estimator"]].trends
+
+
+def is_event_study(estimates: Estimates) -> bool:
+    return rests_on_trends(estimates) and EVENT_TIME in modifiers(estimates)
 
 
 def title(estimates: Estimates) -> str:

@@ -102,6 +102,16 @@ def range_of(estimates: Estimates, name: str) -> list[float]:
     return estimates.means.range(name, modifiers(estimates)[name], levels_of(estimates, name))
 
 
+def can_be_set(estimates: Estimates, name: str, value: float) -> bool:
+    """Whether the fit has a level for this value of a modifier, or a smooth that reaches it."""
+    try:
+        for factor in estimates.layouts["effect"].factors:
+            _columns(factor, {name: value})
+    except SpecError:
+        return False
+    return True
+
+
 def modifiers(estimates: Estimates) -> dict[str, Variable]:
     """What `at` can set: the names in the formulas' terms, and those that they are defined from."""
     variables = (v for layout in estimates.layouts.values() for factor in layout.factors for v in factor.variables)

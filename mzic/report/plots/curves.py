@@ -16,6 +16,7 @@ from mzic.report.plots.panels import panels
 from mzic.report.wording import caveat, sensitivity_subject, title
 from mzic.results.effects import effects_table, levels_of, modifiers, range_of
 from mzic.results.estimates import Estimates
+from mzic.results.event_study import pooled
 
 
 def effect(
@@ -44,6 +45,8 @@ def effect(
     points = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
     table = effect_axes.fewer_delays(effects_table(estimates, {**effect_axes.fixed(at), modifier: points}, level=level))
     discrete = len(points) <= 2 or bool(levels_of(estimates, modifier)) or variable.labels is not None
+    if discrete and values is None and variable.labels is None:
+        table = pooled(table, modifier)
     names, style = effect_axes.chosen(estimates.categories, categories), "levels" if discrete else "band"
     figure, cut = panels(table, modifier, names, style, effect_axes.measure(estimates))
     where = effect_axes.where(at, table)

@@ -1,6 +1,5 @@
 """Effects by the time since treatment, and the placebos before it."""
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -9,12 +8,13 @@ from mzic.report.plots import effect_axes
 from mzic.report.plots.canvas import finished
 from mzic.report.plots.panels import panels
 from mzic.report.source import Source
-from mzic.report.wording import rests_on_trends, title
-from mzic.results.effects import At, effects_table, modifiers, range_of
+from mzic.report.wording import is_event_study, rests_on_trends, title
+from mzic.results.effects import At, effects_table
 from mzic.results.estimates import Estimates
+from mzic.results.event_study import EVENT_TIME, event_table, pooled
 from mzic.results.placebo import MEAN, PERIODS, placebo_table
 
-EVENT_TIME = "streak(treat)"
+_MOST_TIMES = 41
 
 
 def delay(
@@ -24,7 +24,7 @@ def delay(
         raise SpecError('plot("delay") needs after-effects. Write, say, `effect(lags=3) ~ cat*C(delay)` in the spec.')
     table = effects_table(estimates, {**effect_axes.fixed(at), "delay": range(estimates.lags + 1)}, level=level)
     names = effect_axes.chosen(estimates.categories, categories)
-    figure, cut = panels(table, "delay", names, "levels", effect_axes.measure(estimates))
+    figure, cut = panels(pooled(table, "delay"), "delay", names, "levels", effect_axes.measure(estimates))
     where, intervals = effect_axes.where(at, table), effect_axes.intervals(table, level)
     return finished(figure, f"{title(estimates)} by delay{where}, {intervals}{cut}")
 
@@ -53,18 +53,11 @@ def event(
 
 def _after(estimates: Estimates, level: float) -> tuple[pd.DataFrame, str]:
     """The effects, with the time since treatment as their first key; and a line for the title."""
-    times: dict[object, At]
-    remark = ""
-    if not rests_on_trends(estimates):
-        times = {0: None} if estimates.lags is None else {j: {"delay": j} for j in range(estimates.lags + 1)}
-    elif EVENT_TIME in modifiers(estimates):
-        return effects_table(estimates, {EVENT_TIME: _event_times(estimates)}, level=level), ""
-    else:
-        times = {"after": None}
+    if is_event_study(estimates):
+        return event_table(estimates, _MOST_TIMES, level), ""
+    if rests_on_trends(estimates):
         remark = f"\nFor each later period, add C({EVENT_TIME}) to the effect"
-    return pd.concat({time: effects_table(estimates, at, level=level) for time, at in times.items()}), remark
-
-
-def _event_times(estimates: Estimates) -> list[int]:
-    """Those that were seen. Where they are many, `range_of` gives even steps, which need not be whole."""
-    return [int(each) for each in np.unique(np.round(range_of(estimates, EVENT_TIME)))]
+        return pd.concat({"after": effects_table(estimates, level=level)}), remark
+    times = {0: None} if estimates.lags is None else {j: {"delay": j} for j in range(estimates.lags + 1)}
+    table = pd.concat({time: effects_table(estimates, at, level=level) for time, at in times.items()}, names=["delay"])
+    return pooled(table, "delay"), ""
