@@ -21,7 +21,7 @@ from mzic.report.plots import plot, sensitivity_plot
 from mzic.report.plots.effect_axes import fewer_delays
 from mzic.report.plots.totals import MANY_PERIODS
 from mzic.report.source import Source, overall_impact
-from mzic.report.summary import by_category
+from mzic.report.summary import by_category, event_effects
 from mzic.results.digest import Digest, headed_tables
 from mzic.results.effects import effects_table, modifiers
 from mzic.results.estimates import Estimates
@@ -106,7 +106,22 @@ def _effects(estimates: Estimates, draw: Draw, level: float) -> list[str]:
     cells = _marked(readable(effects, level), stands_out(effects))
     if estimates.lags and len(effects) > _MOST_UNFOLDED:
         cells = html.folded("The table, by category and delay", cells)
-    return [draw("forest", level=level), draw("delay", level=level), heading, cells, *curves]
+    return [
+        draw("forest", level=level),
+        draw("delay", level=level),
+        heading,
+        cells,
+        *_events(estimates, level),
+        *curves,
+    ]
+
+
+def _events(estimates: Estimates, level: float) -> list[str]:
+    if (events := event_effects(estimates, level)) is None:
+        return []
+    cells = _marked(readable(events, level), stands_out(events))
+    cells = html.folded("The table, by category and time", cells) if len(events) > _MOST_UNFOLDED else cells
+    return [tag("h3", wording.event_heading(estimates)), tag("p", wording.EVENT_MEANING), cells]
 
 
 def _worth_a_curve(estimates: Estimates) -> list[str]:
@@ -137,7 +152,10 @@ def _placebo(source: Source, draw: Draw, level: float) -> list[str]:
 
 def _coefficients(digest: Digest, draw: Draw, level: float) -> list[str]:
     terms, scale = digest.estimates.tidy(level), digest.estimates.scale.coefficient
-    words = f"The terms of the effect, as {scale}s. A constant is the effect with every modifier at 0 or its base."
+    words = (
+        f"The terms of the effect, as {scale}s. A constant is the effect with every modifier at 0 or its base, and the "
+        "terms beside it are changes from that."
+    )
     cells = _marked(readable(terms.drop(columns="statistic"), level), stands_out(terms))
     parts = [tag("p", words), draw("heatmap"), cells]
     if (visits := digest.nuisances.get("visit")) is not None:

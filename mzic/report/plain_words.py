@@ -11,6 +11,7 @@ from mzic.report import wording
 from mzic.report.cells import amounts, p_value
 from mzic.results.effects import effects_table
 from mzic.results.estimates import Estimates
+from mzic.results.event_study import EVENT_TIME
 from mzic.results.impact import ALL
 
 Passages = Iterator[str | list[str]]
@@ -177,23 +178,27 @@ def _reads_delay(estimates: Estimates, factor: Factor) -> bool:
     return estimates.lags is not None and all("delay" in variable.names for variable in factor.variables)
 
 
+def _in_words(estimates: Estimates, factor: Factor) -> str:
+    since = wording.is_event_study(estimates) and all(EVENT_TIME in each.names for each in factor.variables)
+    return "the time since the start" if since else factor.name
+
+
 def _modifiers(estimates: Estimates) -> Passages:
-    table = estimates.tidy(adjust="bonferroni")
-    slopes = np.zeros(len(table), dtype=bool)
+    p_values, varies, clear = estimates.tidy(adjust="bonferroni")["p_value"].to_numpy(), False, {}
     for addend in (each for quantity in estimates.quantities for each in quantity.addends):
-        # In `visit ~`, treat is a factor of every term that is shown.
-        blocks = estimates.layouts[addend.formula].blocks
-        counts = [sum(not _reads_delay(estimates, factor) for factor in block.factors) for block in blocks]
-        varies = np.repeat(counts, [block.width for block in blocks]) > (addend.formula == "visit")
-        places = addend.places[:, varies]
-        slopes[places[places >= 0]] = True
-    if estimates.constant is not None:
-        slopes &= estimates.constant == 0
-    if slopes.any():
-        clear = table.index[slopes & (table["p_value"] < 0.05)]
+        layout = estimates.layouts[addend.formula]
+        for block, columns in zip(layout.blocks, layout.slices, strict=True):
+            # In `visit ~`, treat is a factor of every term that is shown.
+            factors = [each for each in block.factors if each.name != "treat" and not _reads_delay(estimates, each)]
+            places = (found := addend.places[:, columns])[found >= 0]
+            places = places if estimates.constant is None else places[estimates.constant[places] == 0]
+            varies |= bool(factors and len(places))
+            if factors and (p_values[places] < 0.05).any():
+                clear[" by ".join(_in_words(estimates, each) for each in factors)] = True
+    if varies:
         found = "."
-        if len(clear):
-            found = f". These coefficients show a clear change: {listing(clear, 6)}.".replace("....", "...")
-        elif table["p_value"].notna().any():
+        if clear:
+            found = f". It changes clearly with {listing(clear, 6)}.".replace("....", "...")
+        elif np.isfinite(p_values).any():
             found = ", but none of those terms is clear after Bonferroni's adjustment."
         yield f"These are averages. The model lets the effect change with other variables{found}"

@@ -5,16 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from mzic.errors import SpecError
 from mzic.page import Page, Section
 from mzic.report import wording
 from mzic.report.cells import readable, readable_impact
 from mzic.report.source import Source, overall_impact
 from mzic.results.effects import effects_table
 from mzic.results.estimates import Estimates
+from mzic.results.event_study import SINCE, event_table
 
 _MOST_ROWS = 24
 """A longer table of effects by delay becomes a grid."""
 _MOST_ACROSS = 11
+_MOST_TIMES = 12
 
 
 def summary_of(source: Source, warnings: Sequence[str], level: float) -> Page:
@@ -42,7 +45,10 @@ def effect_sections(estimates: Estimates, level: float, adjust: str | None = Non
     table, heading = effects_table(estimates, level=level, adjust=adjust), wording.effects_heading(estimates)
     cells, heading = readable(table.iloc[:, :4], level), heading + _adjusted(adjust)
     if estimates.lags is None:
-        return [(heading, cells)]
+        if (events := event_effects(estimates, level, adjust)) is None:
+            return [(heading, cells)]
+        by_time = wording.event_heading(estimates) + _adjusted(adjust), readable(events, level)
+        return [(heading, cells), by_time, ("", [wording.EVENT_MEANING])]
     meaning: Section = "", wording.effects_meaning(estimates)
     if len(cells) <= _MOST_ROWS:
         cells = by_category(cells)
@@ -63,15 +69,25 @@ def effect_sections(estimates: Estimates, level: float, adjust: str | None = Non
     ]
 
 
+def event_effects(estimates: Estimates, level: float, adjust: str | None = None) -> pd.DataFrame | None:
+    """None unless it is an event study, and for a saved one that needs its data to set the time."""
+    if not wording.is_event_study(estimates):
+        return None
+    try:
+        return by_category(event_table(estimates, _MOST_TIMES, level, adjust).iloc[:, :4], SINCE)
+    except SpecError:
+        return None
+
+
 def coefficient_section(estimates: Estimates, level: float, adjust: str | None = None) -> Section:
     terms = estimates.tidy(level, adjust=adjust).drop(columns="statistic")
     return f"Coefficients ({estimates.scale.coefficient}s){_adjusted(adjust)}", readable(terms, level)
 
 
-def by_category(table: pd.DataFrame) -> pd.DataFrame:
-    """A table of effects with the delay as its last key, so that each category's delays and their sum are together."""
-    others = table.index.droplevel("delay")
-    return table.iloc[np.argsort(others.factorize()[0], kind="stable")].reorder_levels([*others.names, "delay"])
+def by_category(table: pd.DataFrame, along: str = "delay") -> pd.DataFrame:
+    """A table of effects with `along` as its last key, so that each category's rows are together."""
+    others = table.index.droplevel(along)
+    return table.iloc[np.argsort(others.factorize()[0], kind="stable")].reorder_levels([*others.names, along])
 
 
 def _delay_label(delay: int | str) -> str:

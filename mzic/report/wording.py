@@ -70,6 +70,15 @@ def effects_meaning(estimates: Estimates) -> list[str]:
     ]
 
 
+def event_heading(estimates: Estimates) -> str:
+    return f"{estimates.scale.name.capitalize()}s by the number of periods since the start"
+
+
+EVENT_MEANING = (
+    "0 is the first treated period. Each row is the whole effect at that time, which a coefficient need not be."
+)
+
+
 def impact_heading(estimates: Estimates) -> str:
     return f"Totals over {_touched(estimates)}"
 
