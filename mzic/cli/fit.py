@@ -9,7 +9,7 @@ from typing import Any
 
 from mzic.cli import printing
 from mzic.cli.flags import by_name, fit_options, given, input_files, model_of, panel_of
-from mzic.cli.messages import Messages
+from mzic.cli.messages import Messages, in_flags
 from mzic.errors import DataError, MzicWarning, SpecError, optional, whole
 from mzic.fit import analysis_of
 from mzic.formula.syntax import number_label
@@ -62,7 +62,9 @@ def _fit(arguments: Namespace, messages: Messages) -> int:
     if arguments.report is not None:
         # The report needs no backend, and matplotlib will not even import if this names one that it lacks.
         os.environ.pop("MPLBACKEND", None)
-        fits[()].report(arguments.report, level=arguments.level)
+        from mzic.report.document import write_report
+
+        write_report(analysis_of(fits[()]), arguments.report, input_files(arguments), arguments.level, in_flags)
     try:
         print(text, flush=True)
     finally:

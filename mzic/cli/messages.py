@@ -19,7 +19,8 @@ _AS_FLAGS = {
     r"^by='(.*?)'": r"--impact-by \1",
     r"^by=(?= )": "--impact-by",
     r"\b(Lower|fewer) periods=": r"\1 --placebo-periods",
-    r"\b(impact|margins|placebo|sensitivity)\(\)": r"--\1",
+    r"\b(?:fit\.)?placebo\(periods=(\d+)\)": r"--placebo-periods \1",
+    r"\b(?:fit\.)?(impact|margins|placebo|sensitivity)\(\)": r"--\1",
     r"\bper_period\(\)": "--per-period",
 }
 

@@ -1,6 +1,7 @@
 """A fit on one HTML page that needs no other file, and shows no subject."""
 
 import os
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -34,23 +35,34 @@ from mzic.results.tables import tidy
 Draw = Callable[..., str]
 """Takes a kind of plot and its options, and gives its HTML."""
 
+_PLOT = re.compile(r'\bfit\.plot\("(\w+)"\)')
 _MOST_CURVES = 2
 _MOST_UNFOLDED = 24
 _OPTIONS = ("scale", "per", "lags", "estimator", "stabilize", "cluster", "vcov", "weights")
 
 
 @html.default_plot_settings()
-def write_report(source: Source, path: str | os.PathLike[str], inputs: Sequence[str], level: float) -> None:
-    """The tables come from the fit as it would be saved, without ids. Its data serve only for plots."""
+def write_report(
+    source: Source,
+    path: str | os.PathLike[str],
+    inputs: Sequence[str],
+    level: float,
+    worded: Callable[[str], str] = str,
+) -> None:
+    """The tables come from the fit as it would be saved, without ids. Its data serve only for plots.
+
+    `worded` puts a warning or a note in the reader's terms.
+    """
     if (suffix := check_target(path, inputs).suffix.lower()) in (".pdf", ".doc", ".docx", ".md", ".xlsx"):
         raise SpecError(f"a report is an HTML page, not {suffix}. Name it .html; a browser can print it as a PDF.")
     digest, estimates, impact = source.digest(), source.estimates, overall_impact(source, level)
     draw: Draw = partial(_drawn, plot, source)
     made = {"Seed": estimates.settings["seed"], "Versions": ", ".join(map(" ".join, estimates.versions.items()))}
     made["Options"] = ", ".join(f"{name}: {value}" for name, value in estimates.settings.items() if name in _OPTIONS)
+    warnings = [worded(_PLOT.sub(r"the \1 plot below", each)) for each in digest.diagnostics.warnings]
     sections = {
         "In plain words": [
-            html.alert("Read these warnings first", digest.diagnostics.warnings),
+            html.alert("Read these warnings first", warnings),
             html.prose(filter(None, [wording.caveat(estimates)])),
             html.prose([] if impact is None else reading_of_impact(estimates, impact, level)),
             html.prose(reading(estimates, level)),
@@ -60,7 +72,7 @@ def write_report(source: Source, path: str | os.PathLike[str], inputs: Sequence[
         "Coefficients": _coefficients(digest, draw, level),
         "Placebo": _placebo(source, draw, level),
         wording.sensitivity_subject(estimates).capitalize(): _sensitivity(estimates, level),
-        "Data": _data(source, draw),
+        "Data": _data(source, draw, worded),
         "Diagnostics": _diagnostics(digest, draw),
         "Assumptions": [html.bullets(assumptions(estimates))],
         "Model": [tag("pre", estimates.spec), html.pairs(made)],
@@ -142,11 +154,11 @@ def _placebo(source: Source, draw: Draw, level: float) -> list[str]:
         return []
     estimates = source.estimates
     placebos = placebo_table(kept, estimates.scale, level).iloc[:, :4]
-    words = reading_of_placebo(estimates, joint := placebos["p_value"].iloc[-1])
+    words = reading_of_placebo(estimates, placebos)
     if untested := kept.loc[~kept["tested"].astype(bool), "period"].unique().tolist():
         words += f" It leaves out period {listing(untested)}: `treat ~` holds those outcomes, so none can show there."
     cells = html.folded(wording.placebo_heading(estimates), table(readable(placebos, level)))
-    worth_a_plot = wording.rests_on_trends(estimates) or joint < 0.05
+    worth_a_plot = wording.rests_on_trends(estimates) or placebos["p_value"].iloc[-1] < 0.05
     return [html.prose([words]), draw("event", level=level) if worth_a_plot else "", cells]
 
 
@@ -203,9 +215,9 @@ def _sensitivity(estimates: Estimates, level: float) -> list[str]:
     return [tag("p", words), table(cells), _drawn(sensitivity_plot, estimates, at_strengths)]
 
 
-def _data(source: Source, draw: Draw) -> list[str]:
+def _data(source: Source, draw: Draw, worded: Callable[[str], str]) -> list[str]:
     absent = tag("p", "This report was made from a saved fit, which holds no data to plot.")
-    notes = html.bullets(source.estimates.notes)
+    notes = html.bullets(map(worded, source.estimates.notes))
     return [*([draw("treatment"), draw("outcomes")] if source.live else [absent]), notes and tag("h3", "Notes") + notes]
 
 

@@ -63,20 +63,30 @@ def reading_of_impact(estimates: Estimates, impact: pd.DataFrame, level: float) 
     yield " ".join([*meaning, "The untreated totals are right only if the assumptions below hold."])
 
 
-def reading_of_placebo(estimates: Estimates, joint: float) -> str:
-    """`joint` is the p-value of all the placebos together."""
+def reading_of_placebo(estimates: Estimates, placebos: pd.DataFrame) -> str:
+    """The last row of `placebos` tests them together."""
     if wording.rests_on_trends(estimates):
         what, fault = "Before they start, the treated should move as the others do", "the trends were not parallel"
     else:
         what, fault = "A treatment cannot change the periods before it", "something confounds the treatment"
-    if np.isnan(joint):
-        return f"{what}, so these placebos should show no effect. They cannot be tested together."
-    found = (
-        f"They do show one, which suggests that {fault}, and that the results are biased"
-        if joint < 0.05
-        else "None is clear. That does not prove the assumptions: see how much the intervals leave room for"
+    said = f"{what}, so these placebos should show no effect."
+    if np.isnan(joint := placebos["p_value"].iloc[-1]):
+        return f"{said} They cannot be tested together."
+    said += f" Their joint p-value is {p_value(joint)}"
+    if joint >= 0.05:
+        return (
+            f"{said}, so none is clear. That does not prove the assumptions: see how much the intervals leave room for."
+        )
+    said += (
+        f". That may mean that {fault}, and that the results are biased. Of sound studies, chance alone puts up to "
+        "1 in 20 under 0.05, so weigh the size of the placebos against that of the effect."
     )
-    return f"{what}, so these placebos should show no effect. {found}. The joint p-value is {p_value(joint)}."
+    if stands_out(placebos[:-1])[placebos.index.get_level_values("period")[:-1] == -1].any():
+        said += (
+            " The period just before is clear, as happens when the calendar labels periods by their last day. A date "
+            "there must be its period's first."
+        )
+    return said
 
 
 def reading(estimates: Estimates, level: float = 0.95) -> Passages:
