@@ -25,7 +25,6 @@ _PARTS = {
     "per visit": "Outcome per visit",
     "visits": "Rate of visits",
 }
-_DELAYS = {None: "", 0: ", in the period of the treatment", "sum": ", summed over the delays"}
 
 
 def stands_out(table: pd.DataFrame) -> pd.Series:
@@ -115,7 +114,7 @@ def reading(estimates: Estimates, level: float = 0.95) -> Passages:
             continue
         if heading in later:
             yield from _after_effects(heading, pd.concat(later[heading]), estimates.scale.logarithmic)
-        yield f"{heading}{_DELAYS[delay]}:"
+        yield f"{heading}{_when(estimates, delay)}:"
         rows = rows[:1].set_axis(["All categories"]) if key.get("part") == "visits" else rows
         yield _findings(rows, estimates.scale.logarithmic)
     if (~table["clear"] & table["p_value"].notna()).any():
@@ -138,6 +137,12 @@ def _comparison(estimates: Estimates) -> str:
 
 def _part(estimates: Estimates, part: str) -> str:
     return _PARTS.get(part, f"Outcome per {estimates.rows.removesuffix('s')}")
+
+
+def _when(estimates: Estimates, delay: int | str | None) -> str:
+    if delay == "sum" and estimates.lags:
+        return f", when treated in that period and in {wording.periods(estimates.lags)} before"
+    return "" if delay is None else ", in the period of the treatment"
 
 
 def _after_effects(heading: str, rows: pd.DataFrame, ratios: bool) -> Passages:

@@ -64,9 +64,11 @@ def effects_meaning(estimates: Estimates) -> list[str]:
     if not estimates.lags:
         return []
     summed = "multiplies the ratios" if estimates.scale.logarithmic else "adds them up"
+    # A sum of differences is both.
+    net = " It is not the net gain over the periods that a treatment touches." * estimates.scale.logarithmic
     return [
         "The delay is the number of periods from one period's treatment to the outcome. The sum over the delays "
-        f"{summed}: it is the effect on a period of treatment in it and in {_periods(estimates.lags)} before."
+        f"{summed}: it is the effect on a period of treatment in it and in {periods(estimates.lags)} before.{net}"
     ]
 
 
@@ -116,9 +118,9 @@ def sensitivity_subject(estimates: Estimates) -> str:
 def _touched(estimates: Estimates) -> str:
     rows, reference = estimates.rows, estimates.settings["reference"]
     which = {"binary": f"the treated {rows}", "levels": f"the {rows} with treat other than {reference}"}
-    after = f", and {_periods(estimates.lags)} after each" if estimates.lags else ""
+    after = f", and {periods(estimates.lags)} after each" if estimates.lags else ""
     return which.get(estimates.kind.name, f"the {rows} with a dose other than {reference}") + after
 
 
-def _periods(count: int) -> str:
+def periods(count: int) -> str:
     return "the period" if count == 1 else f"the {count} periods"

@@ -56,7 +56,7 @@ def key_label(name: str, value: object) -> str:
     """One key of a row, as a legend has it."""
     shown = number_label(value) if isinstance(value, float) else str(value)
     if (name, shown) == ("delay", "sum"):
-        return "the sum of the delays"
+        return "sum: treated at every delay"
     return shown if name == "part" else f"{'treat' if name == 'level' else name} = {shown}"
 
 
