@@ -20,7 +20,6 @@ from mzic.report.html import table, tag
 from mzic.report.plain_words import reading, reading_of_impact, reading_of_placebo, stands_out
 from mzic.report.plots import plot, sensitivity_plot
 from mzic.report.plots.effect_axes import fewer_delays
-from mzic.report.plots.totals import MANY_PERIODS
 from mzic.report.source import Source, overall_impact
 from mzic.report.summary import by_category, event_effects
 from mzic.results.digest import Digest, headed_tables
@@ -106,8 +105,7 @@ def _marked(cells: pd.DataFrame, clear: pd.Series) -> str:
 
 def _totals(estimates: Estimates, impact: pd.DataFrame, draw: Draw, level: float) -> list[str]:
     cells = readable_impact(impact, level)
-    periods = estimates.counts["periods"]
-    over_time = draw("impact", cumulative=periods > MANY_PERIODS, level=level) if periods > 1 else ""
+    over_time = draw("impact", cumulative=True, level=level) if estimates.counts["periods"] > 1 else ""
     return [tag("h3", wording.impact_heading(estimates)), _marked(cells, stands_out(impact[: len(cells)])), over_time]
 
 

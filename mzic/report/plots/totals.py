@@ -1,4 +1,4 @@
-"""Observed and untreated totals over time."""
+"""The difference between the observed and the untreated totals, over time."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,8 @@ from mzic.report.source import Source
 from mzic.report.wording import impact_heading
 from mzic.results.impact import ALL, impact_table
 
-MANY_PERIODS = 60
+_BAND = "#b5d6ea"
+_MANY_PERIODS = 60
 """With more, single periods are too close together to be told apart."""
 
 
@@ -28,32 +29,34 @@ def impact(
     names = names if categories is None else effect_axes.chosen(names, categories)
     figure, boxes, cut = grid(names, width=3.0, most_across=3)
     times = table.index.unique("time")
+    overall = impact_table(source.totals(), estimates.scale, level)
     for name, axes in boxes.items():
         spots = _time_axis(axes, times)
-        rows = table.xs(name, level="category")[["observed", "untreated", "conf_high", "conf_low"]].to_numpy()
+        rows = table.xs(name, level="category")[["difference", "conf_low", "conf_high"]].to_numpy()
         steps = np.diff(spots)
         # The lines break where periods have no treatment.
         breaks = np.flatnonzero(steps > 1.5 * steps.min(initial=np.inf)) + 1
         if cumulative:
-            # The periods' intervals do not add up to one for their sum.
-            rows, breaks = rows.cumsum(axis=0) * [1, 1, np.nan, np.nan], breaks[:0]
-        x, observed, untreated, *ends = np.insert(np.column_stack([spots, rows]), breaks, np.nan, axis=0).T
-        low, high = (observed - each for each in ends)
-        band = axes.fill_between(x, low, high, color="#d6d6d6", linewidth=0)
+            # The periods' intervals do not add up to one for their sum, so only the last point has one.
+            rows, breaks = rows.cumsum(axis=0) * [1, np.nan, np.nan], breaks[:0]
+            rows[-1, 1:] = overall.loc[name, ["conf_low", "conf_high"]]
+        x, difference, low, high = np.insert(np.column_stack([spots, rows]), breaks, np.nan, axis=0).T
+        band = axes.fill_between(x, low, high, color=_BAND, linewidth=0)
         alone = np.isnan(np.r_[np.nan, x[:-1]]) & np.isnan(np.r_[x[1:], np.nan])
-        axes.vlines(x[alone], low[alone], high[alone], color="#d6d6d6", linewidth=3, zorder=1)
-        marked = (alone | (len(times) <= MANY_PERIODS)).tolist()
-        lines = [
-            axes.plot(x, y, "o-", color=ink, linewidth=1.1, markersize=2.5, markevery=marked)[0]
-            for y, ink in ((untreated, GREY), (observed, colour(0)))
-        ]
+        alone[-1] |= cumulative
+        axes.vlines(x[alone], low[alone], high[alone], color=_BAND, linewidth=4, zorder=1)
+        marked = (alone | (len(times) <= _MANY_PERIODS)).tolist()
+        (line,) = axes.plot(x, difference, "o-", color=colour(0), linewidth=1.1, markersize=2.5, markevery=marked)
+        axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)
         axes.yaxis.set_major_formatter(lambda total, _: f"{total:z,.12g}")
         axes.locator_params("y", nbins=5)
         axes.set_title(short("All categories" if name == ALL else name, 30), fontsize=9)
-    interval = [(band, f"its {100 * level:g}% interval")] * bool(table["conf_low"].notna().any() and not cumulative)
-    legend(figure, [(lines[1], "observed"), (lines[0], "untreated"), *interval])
-    figure.supylabel("Total so far" if cumulative else "Total in each period", fontsize=10)
-    return finished(figure, f"{impact_heading(estimates)}, by time{cut}")
+    interval = f"{100 * level:g}% interval" + " of the whole" * cumulative
+    entries = [(line, "total so far" if cumulative else "total in each period"), (band, interval)]
+    legend(figure, entries[: 1 + table["conf_low"].notna().any()])
+    figure.supylabel("Observed minus untreated", fontsize=10)
+    remark = f"The same effect {'adds up faster' if cumulative else 'comes to more'} when more are treated"
+    return finished(figure, f"{impact_heading(estimates)}, by time\n{remark}{cut}")
 
 
 def _time_axis(axes: Axes, times: pd.Index) -> Floats:
