@@ -14,6 +14,13 @@ from mzic.report.wording import caveat
 from mzic.results.impact import IMPACT_COLUMNS
 from mzic.sweeps import Sweep, caveat_of
 
+_SPARE = {
+    ("ratio", "conf_low", "conf_high", "p_value", "log_ratio", "std_error"): ["log_ratio", "std_error"],
+    ("difference", "conf_low", "conf_high", "p_value", "std_error"): ["std_error"],
+    ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"): ["statistic"],
+}
+"""The columns of a fit's frames that its own tables leave out. A frame with other columns was chosen, and keeps all."""
+
 
 def table(
     result: Fit | Sweep | pd.DataFrame,
@@ -138,6 +145,7 @@ def _numbers(frame: pd.DataFrame) -> pd.DataFrame:
     """A frame does not say what level its intervals have, so their heading gives none."""
     if list(frame.columns) == IMPACT_COLUMNS:
         return readable_impact(frame, None)
+    frame = frame.drop(columns=_SPARE.get(tuple(frame.columns), []))
     if {"conf_low", "conf_high", "p_value"} <= set(frame.columns):
         return readable(frame, None)
     return frame.map(rounded([]))

@@ -34,8 +34,9 @@ def facts(estimates: Estimates) -> dict[str, str]:
         estimator += "; it rests on parallel trends"
     elif estimates.learners:
         estimator += f" ({', '.join(f'{role}: {name}' for role, name in estimates.learners.items())})"
+    nouns = "subject", *["region"] * (counts["regions"] > 1), "period"
     return {
-        "Study": ", ".join(counted(counts[f"{noun}s"], noun) for noun in ("subject", "region", "period")),
+        "Study": ", ".join(counted(counts[f"{noun}s"], noun) for noun in nouns),
         "Data": ", ".join(data.values()),
         "Estimator": estimator + "; stabilised weights" * ("stabilize" in settings),
         "Variance": f"{counted(counts['clusters'], 'cluster')} by {settings['cluster']}; {settings['variance']}",

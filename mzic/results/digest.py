@@ -66,7 +66,11 @@ def headed_tables(diagnostics: Diagnostics) -> list[tuple[str, pd.DataFrame]]:
             return f"{value:,}" if isinstance(value, int) else str(value)
         return "" if pd.isna(value) else f"{value:z,.0f}" if abs(value) >= 100 else f"{value:z.3f}"
 
-    return [(TABLES[name], table.map(text)) for name, table in diagnostics.tables.items() if len(table)]
+    def heading(name: str, table: pd.DataFrame) -> str:
+        own = ", with each row's chance of its own arm (certain is the share above 0.99)"
+        return TABLES[name] + own * (name == "overlap" and "median" in table)
+
+    return [(heading(name, table), table.map(text)) for name, table in diagnostics.tables.items() if len(table)]
 
 
 @frozen(eq=False)
