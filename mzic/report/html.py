@@ -24,15 +24,17 @@ nav { display: flex; flex-wrap: wrap; gap: .2rem 1.2rem } a { color: #005f96 }
 img { display: block; max-width: 100%; margin: 1.2rem 0 }
 dl { display: grid; grid-template-columns: max-content minmax(0, 1fr); gap: .1rem 1.2rem } dt { color: #555 }
 dd { margin: 0 } li { margin: .25rem 0 }
-.wide { overflow-x: auto; margin: .8rem 0 }
+.wide { overflow-x: auto; margin: .8rem 0; background: linear-gradient(white, white) right / 1rem 100% no-repeat local,
+  linear-gradient(to left, #999, white) right / .7rem 100% no-repeat }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #e6e6e6 } td { white-space: nowrap }
 thead th { border-bottom-color: #888 } th.key { text-align: left } tbody th { font-weight: normal }
-tr.marked > * { background: #e8f1f8; font-weight: 600 }
+tr.marked > * { background: #0072b218; font-weight: 600 }
 .warning { background: #fff5e5; border-left: 4px solid #d55e00; padding: .5rem 1rem; margin: 1rem 0 }
 .warning h3 { margin-top: .3rem }
 pre { background: #f5f5f5; padding: .8rem; font-size: .85rem; white-space: pre-wrap }
 summary { cursor: pointer; margin: .4rem 0 }
+@media (max-width: 36rem) { table { font-size: .75rem } th, td { padding: .2rem .3rem } ul { padding-left: 1.2rem } }
 """
 
 
