@@ -64,7 +64,8 @@ def _fit(arguments: Namespace, messages: Messages) -> int:
         os.environ.pop("MPLBACKEND", None)
         from mzic.report.document import write_report
 
-        write_report(analysis_of(fits[()]), arguments.report, input_files(arguments), arguments.level, in_flags)
+        inputs = list(map(str, input_files(arguments)))
+        write_report(analysis_of(fits[()]), arguments.report, inputs, arguments.level, in_flags)
     try:
         print(text, flush=True)
     finally:

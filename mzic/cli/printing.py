@@ -61,7 +61,8 @@ class Results:
     def cells(self, name: str) -> pd.DataFrame:
         """The impact, the placebo or the sensitivity, as text."""
         if name == "sensitivity":
-            return self.stacked(name).map(rounded([]))
+            effects = self.stacked("effects")
+            return self.stacked(name).map(rounded(effects["conf_high"] - effects["conf_low"]))
         found = self.stacked(name)
         return readable_impact(found, self.level) if name == "impact" else readable(found.iloc[:, :4], self.level)
 

@@ -1,7 +1,6 @@
 """A fit on one HTML page that needs no other file, and shows no subject."""
 
 import os
-import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -15,7 +14,7 @@ from mzic.formula.spec import parse
 from mzic.formula.syntax import Name
 from mzic.report import html, wording
 from mzic.report.assumptions import assumptions
-from mzic.report.cells import readable, readable_impact
+from mzic.report.cells import readable, readable_impact, rounded
 from mzic.report.html import table, tag
 from mzic.report.plain_words import reading, reading_of_impact, reading_of_placebo, stands_out
 from mzic.report.plots import plot, sensitivity_plot
@@ -34,7 +33,6 @@ from mzic.results.tables import tidy
 Draw = Callable[..., str]
 """Takes a kind of plot and its options, and gives its HTML."""
 
-_PLOT = re.compile(r'\bfit\.plot\("(\w+)"\)')
 _MOST_CURVES = 2
 _MOST_UNFOLDED = 24
 _OPTIONS = ("scale", "per", "lags", "estimator", "stabilize", "cluster", "vcov", "weights")
@@ -58,10 +56,9 @@ def write_report(
     draw: Draw = partial(_drawn, plot, source)
     made = {"Seed": estimates.settings["seed"], "Versions": ", ".join(map(" ".join, estimates.versions.items()))}
     made["Options"] = ", ".join(f"{name}: {value}" for name, value in estimates.settings.items() if name in _OPTIONS)
-    warnings = [worded(_PLOT.sub(r"the \1 plot below", each)) for each in digest.diagnostics.warnings]
     sections = {
         "In plain words": [
-            html.alert("Read these warnings first", warnings),
+            html.alert("Read these warnings first", list(map(worded, digest.diagnostics.warnings))),
             html.prose(filter(None, [wording.caveat(estimates)])),
             html.prose([] if impact is None else reading_of_impact(estimates, impact, level)),
             html.prose(reading(estimates, level)),
@@ -207,7 +204,7 @@ def _sensitivity(estimates: Estimates, level: float) -> list[str]:
         "e_value": "E-value: estimate",
         "e_value_interval": "E-value: interval",
     }
-    cells = tipping.map(lambda value: "" if pd.isna(value) else f"{value:z,.3f}").rename(columns=names)
+    cells = tipping.map(rounded(at_strengths["conf_high"] - at_strengths["conf_low"])).rename(columns=names)
     if estimates.lags and len(cells) > _MOST_UNFOLDED:
         cells = fewer_delays(cells)
     return [tag("p", words), table(cells), _drawn(sensitivity_plot, estimates, at_strengths)]

@@ -205,7 +205,7 @@ def _modifiers(estimates: Estimates) -> Passages:
         for block, columns in zip(layout.blocks, layout.slices, strict=True):
             # In `visit ~`, treat is a factor of every term that is shown.
             factors = [each for each in block.factors if each.name != "treat" and not _reads_delay(estimates, each)]
-            places = (found := addend.places[:, columns])[found >= 0]
+            places = (own := addend.places[:, columns])[own >= 0]
             places = places if estimates.constant is None else places[estimates.constant[places] == 0]
             varies |= bool(factors and len(places))
             if factors and (p_values[places] < 0.05).any():
@@ -213,7 +213,7 @@ def _modifiers(estimates: Estimates) -> Passages:
     if varies:
         found = "."
         if clear:
-            found = f". It changes clearly with {listing(clear, 6)}.".replace("....", "...")
+            found = f". The coefficients show a clear change with {listing(clear, 6)}.".replace("....", "...")
         elif np.isfinite(p_values).any():
             found = ", but none of those terms is clear after Bonferroni's adjustment."
         yield f"These are averages. The model lets the effect change with other variables{found}"

@@ -78,7 +78,7 @@ def event_heading(estimates: Estimates) -> str:
 
 
 EVENT_MEANING = (
-    "0 is the first treated period. Each row is the whole effect at that time, which a coefficient need not be."
+    "0 is the first treated period. Each row is the whole effect at that time, not a change from another row."
 )
 
 

@@ -39,13 +39,14 @@ def effect(
         (modifier,) = known
     choice("modifier", modifier, known)
     variable = known[modifier]
+    numbers_seen = values is None and variable.labels is None
     if values is None:
         seen = range_of(estimates, modifier)
         values = seen if variable.labels is None else [label(variable, each) for each in seen]
     points = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
     table = effect_axes.fewer_delays(effects_table(estimates, {**effect_axes.fixed(at), modifier: points}, level=level))
     discrete = len(points) <= 2 or bool(levels_of(estimates, modifier)) or variable.labels is not None
-    if discrete and values is None and variable.labels is None:
+    if discrete and numbers_seen:
         table = pooled(table, modifier)
     names, style = effect_axes.chosen(estimates.categories, categories), "levels" if discrete else "band"
     figure, cut = panels(table, modifier, names, style, effect_axes.measure(estimates))

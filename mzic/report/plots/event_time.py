@@ -47,7 +47,7 @@ def event(
     figure, cut = panels(table, along, names, "levels", effect_axes.measure(estimates), trimmed=True)
     for axes in figure.axes:
         axes.axvspan(-0.5, len(placebos.index.unique("period")) - 0.5, color="#f0f0f0", linewidth=0, zorder=0)
-    heading = f"Before and after {'the start' if trends else 'treatment'}, {effect_axes.intervals(table, level)}"
+    heading = f"{'The event study' if trends else 'Before and after treatment'}, {effect_axes.intervals(table, level)}"
     return finished(figure, f"{heading}\nThe shaded periods are placebos, and should show no effect{remark}{cut}")
 
 

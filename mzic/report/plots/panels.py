@@ -56,7 +56,7 @@ def panels(
             axes.locator_params("x", nbins=4 if across > 1 else 8)
         else:
             every = slice(None, None, -(-len(values) // (48 // across)))
-            labels = [short(f"{each:g}" if isinstance(each, float) else each, 16, 1) for each in values[every]]
+            labels = [short(f"{each:g}" if isinstance(each, float) else each, 20, 1) for each in values[every]]
             crowded = (max(map(len, labels)) + 0.5) * len(labels) > 24 * figure.get_figwidth() / 2.25 / across
             axes.set_xticks(spots[every], labels, rotation=90 * crowded)
             axes.set_xlim(spots.min() - gap / 2, spots.max() + gap / 2)
