@@ -217,6 +217,7 @@ def test_a_mistake_gives_one_message_before_any_fit(run, monkeypatch, command, m
         ),
         ('Use stabilize=True. See fit.plot("event").', "Use --stabilize. See the event plot of --report."),
         ("placebo() cannot. Lower periods=.", "--placebo cannot. Lower --placebo-periods."),
+        ("Try fit.placebo(periods=8), or fit.sensitivity().", "Try --placebo-periods 8, or --sensitivity."),
         ("per_period() cannot", "--per-period cannot"),
         ('line 1: no `time`\n  x = scale="a"', 'line 1: no `time`\n  x = scale="a"'),
     ],

@@ -114,7 +114,7 @@ def test_without_errors_nothing_is_called_clear(tmp_path):
     ("view", "phrases"),
     [
         ("margins", ["a description, not an effect", "Not assessed", "may be of other people"]),
-        ("per_period", ["Rate of visits", "right and causal", "clear change: male, visit:treat:male"]),
+        ("per_period", ["Rate of visits", "right and causal", "clear change with male."]),
     ],
 )
 def test_a_view_brings_its_own_words(view, phrases, tmp_path):

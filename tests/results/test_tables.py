@@ -71,6 +71,13 @@ def test_a_frame_is_given_no_level_that_it_may_not_have(fit):
             mzic.table(result, **options)
 
 
+def test_a_frame_has_the_columns_of_the_fits_own_table_unless_they_were_chosen(fit):
+    for frame in (fit.effects(at={"age": [0, 0.5]}), fit.placebo()):
+        assert cells(mzic.table(frame))[0][2:] == ["ratio", "interval", "p"]
+    assert cells(mzic.table(fit.tidy()))[0] == ["term", "estimate", "std_error", "interval", "p"]
+    assert "std_error" in cells(mzic.table(fit.effects().drop(columns="log_ratio")))[0]
+
+
 def test_markdown_shows_names_as_written():
     shown = cells(mzic.table(pd.DataFrame(1, [*NAMES, "two\nlines"], NAMES)))
     assert shown[0][1:] == NAMES
