@@ -14,18 +14,17 @@ from mzic.formula.spec import parse
 from mzic.formula.syntax import Name
 from mzic.report import html, wording
 from mzic.report.assumptions import assumptions
-from mzic.report.cells import readable, readable_impact
+from mzic.report.cells import readable, readable_impact, rounded
 from mzic.report.html import table, tag
 from mzic.report.plain_words import reading, reading_of_impact, reading_of_placebo, stands_out
 from mzic.report.plots import plot, sensitivity_plot
 from mzic.report.plots.effect_axes import fewer_delays
-from mzic.report.plots.event_time import EVENT_TIME
-from mzic.report.plots.totals import MANY_PERIODS
 from mzic.report.source import Source, overall_impact
-from mzic.report.summary import by_category
+from mzic.report.summary import by_category, event_effects
 from mzic.results.digest import Digest, headed_tables
 from mzic.results.effects import effects_table, modifiers
 from mzic.results.estimates import Estimates
+from mzic.results.event_study import EVENT_TIME
 from mzic.results.output import check_target, write_text
 from mzic.results.placebo import placebo_table
 from mzic.results.sensitivity import sensitivity_tables
@@ -40,8 +39,17 @@ _OPTIONS = ("scale", "per", "lags", "estimator", "stabilize", "cluster", "vcov",
 
 
 @html.default_plot_settings()
-def write_report(source: Source, path: str | os.PathLike[str], inputs: Sequence[str], level: float) -> None:
-    """The tables come from the fit as it would be saved, without ids. Its data serve only for plots."""
+def write_report(
+    source: Source,
+    path: str | os.PathLike[str],
+    inputs: Sequence[str],
+    level: float,
+    worded: Callable[[str], str] = str,
+) -> None:
+    """The tables come from the fit as it would be saved, without ids. Its data serve only for plots.
+
+    `worded` puts a warning or a note in the reader's terms.
+    """
     if (suffix := check_target(path, inputs).suffix.lower()) in (".pdf", ".doc", ".docx", ".md", ".xlsx"):
         raise SpecError(f"a report is an HTML page, not {suffix}. Name it .html; a browser can print it as a PDF.")
     digest, estimates, impact = source.digest(), source.estimates, overall_impact(source, level)
@@ -50,7 +58,7 @@ def write_report(source: Source, path: str | os.PathLike[str], inputs: Sequence[
     made["Options"] = ", ".join(f"{name}: {value}" for name, value in estimates.settings.items() if name in _OPTIONS)
     sections = {
         "In plain words": [
-            html.alert("Read these warnings first", digest.diagnostics.warnings),
+            html.alert("Read these warnings first", list(map(worded, digest.diagnostics.warnings))),
             html.prose(filter(None, [wording.caveat(estimates)])),
             html.prose([] if impact is None else reading_of_impact(estimates, impact, level)),
             html.prose(reading(estimates, level)),
@@ -60,7 +68,7 @@ def write_report(source: Source, path: str | os.PathLike[str], inputs: Sequence[
         "Coefficients": _coefficients(digest, draw, level),
         "Placebo": _placebo(source, draw, level),
         wording.sensitivity_subject(estimates).capitalize(): _sensitivity(estimates, level),
-        "Data": _data(source, draw),
+        "Data": _data(source, draw, worded),
         "Diagnostics": _diagnostics(digest, draw),
         "Assumptions": [html.bullets(assumptions(estimates))],
         "Model": [tag("pre", estimates.spec), html.pairs(made)],
@@ -94,8 +102,7 @@ def _marked(cells: pd.DataFrame, clear: pd.Series) -> str:
 
 def _totals(estimates: Estimates, impact: pd.DataFrame, draw: Draw, level: float) -> list[str]:
     cells = readable_impact(impact, level)
-    periods = estimates.counts["periods"]
-    over_time = draw("impact", cumulative=periods > MANY_PERIODS, level=level) if periods > 1 else ""
+    over_time = draw("impact", cumulative=True, level=level) if estimates.counts["periods"] > 1 else ""
     return [tag("h3", wording.impact_heading(estimates)), _marked(cells, stands_out(impact[: len(cells)])), over_time]
 
 
@@ -106,7 +113,22 @@ def _effects(estimates: Estimates, draw: Draw, level: float) -> list[str]:
     cells = _marked(readable(effects, level), stands_out(effects))
     if estimates.lags and len(effects) > _MOST_UNFOLDED:
         cells = html.folded("The table, by category and delay", cells)
-    return [draw("forest", level=level), draw("delay", level=level), heading, cells, *curves]
+    return [
+        draw("forest", level=level),
+        draw("delay", level=level),
+        heading,
+        cells,
+        *_events(estimates, level),
+        *curves,
+    ]
+
+
+def _events(estimates: Estimates, level: float) -> list[str]:
+    if (events := event_effects(estimates, level)) is None:
+        return []
+    cells = _marked(readable(events, level), stands_out(events))
+    cells = html.folded("The table, by category and time", cells) if len(events) > _MOST_UNFOLDED else cells
+    return [tag("h3", wording.event_heading(estimates)), tag("p", wording.EVENT_MEANING), cells]
 
 
 def _worth_a_curve(estimates: Estimates) -> list[str]:
@@ -127,17 +149,20 @@ def _placebo(source: Source, draw: Draw, level: float) -> list[str]:
         return []
     estimates = source.estimates
     placebos = placebo_table(kept, estimates.scale, level).iloc[:, :4]
-    words = reading_of_placebo(estimates, joint := placebos["p_value"].iloc[-1])
+    words = reading_of_placebo(estimates, placebos)
     if untested := kept.loc[~kept["tested"].astype(bool), "period"].unique().tolist():
         words += f" It leaves out period {listing(untested)}: `treat ~` holds those outcomes, so none can show there."
     cells = html.folded(wording.placebo_heading(estimates), table(readable(placebos, level)))
-    worth_a_plot = wording.rests_on_trends(estimates) or joint < 0.05
+    worth_a_plot = wording.rests_on_trends(estimates) or placebos["p_value"].iloc[-1] < 0.05
     return [html.prose([words]), draw("event", level=level) if worth_a_plot else "", cells]
 
 
 def _coefficients(digest: Digest, draw: Draw, level: float) -> list[str]:
     terms, scale = digest.estimates.tidy(level), digest.estimates.scale.coefficient
-    words = f"The terms of the effect, as {scale}s. A constant is the effect with every modifier at 0 or its base."
+    words = (
+        f"The terms of the effect, as {scale}s. A constant is the effect with every modifier at 0 or its base, and the "
+        "terms beside it are changes from that."
+    )
     cells = _marked(readable(terms.drop(columns="statistic"), level), stands_out(terms))
     parts = [tag("p", words), draw("heatmap"), cells]
     if (visits := digest.nuisances.get("visit")) is not None:
@@ -179,15 +204,15 @@ def _sensitivity(estimates: Estimates, level: float) -> list[str]:
         "e_value": "E-value: estimate",
         "e_value_interval": "E-value: interval",
     }
-    cells = tipping.map(lambda value: "" if pd.isna(value) else f"{value:z,.3f}").rename(columns=names)
+    cells = tipping.map(rounded(at_strengths["conf_high"] - at_strengths["conf_low"])).rename(columns=names)
     if estimates.lags and len(cells) > _MOST_UNFOLDED:
         cells = fewer_delays(cells)
     return [tag("p", words), table(cells), _drawn(sensitivity_plot, estimates, at_strengths)]
 
 
-def _data(source: Source, draw: Draw) -> list[str]:
+def _data(source: Source, draw: Draw, worded: Callable[[str], str]) -> list[str]:
     absent = tag("p", "This report was made from a saved fit, which holds no data to plot.")
-    notes = html.bullets(source.estimates.notes)
+    notes = html.bullets(map(worded, source.estimates.notes))
     return [*([draw("treatment"), draw("outcomes")] if source.live else [absent]), notes and tag("h3", "Notes") + notes]
 
 

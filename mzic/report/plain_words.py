@@ -11,6 +11,7 @@ from mzic.report import wording
 from mzic.report.cells import amounts, p_value
 from mzic.results.effects import effects_table
 from mzic.results.estimates import Estimates
+from mzic.results.event_study import EVENT_TIME
 from mzic.results.impact import ALL
 
 Passages = Iterator[str | list[str]]
@@ -24,7 +25,6 @@ _PARTS = {
     "per visit": "Outcome per visit",
     "visits": "Rate of visits",
 }
-_DELAYS = {None: "", 0: ", in the period of the treatment", "sum": ", summed over the delays"}
 
 
 def stands_out(table: pd.DataFrame) -> pd.Series:
@@ -62,20 +62,30 @@ def reading_of_impact(estimates: Estimates, impact: pd.DataFrame, level: float) 
     yield " ".join([*meaning, "The untreated totals are right only if the assumptions below hold."])
 
 
-def reading_of_placebo(estimates: Estimates, joint: float) -> str:
-    """`joint` is the p-value of all the placebos together."""
+def reading_of_placebo(estimates: Estimates, placebos: pd.DataFrame) -> str:
+    """The last row of `placebos` tests them together."""
     if wording.rests_on_trends(estimates):
         what, fault = "Before they start, the treated should move as the others do", "the trends were not parallel"
     else:
         what, fault = "A treatment cannot change the periods before it", "something confounds the treatment"
-    if np.isnan(joint):
-        return f"{what}, so these placebos should show no effect. They cannot be tested together."
-    found = (
-        f"They do show one, which suggests that {fault}, and that the results are biased"
-        if joint < 0.05
-        else "None is clear. That does not prove the assumptions: see how much the intervals leave room for"
+    said = f"{what}, so these placebos should show no effect."
+    if np.isnan(joint := placebos["p_value"].iloc[-1]):
+        return f"{said} They cannot be tested together."
+    said += f" Their joint p-value is {p_value(joint)}"
+    if joint >= 0.05:
+        return (
+            f"{said}, so none is clear. That does not prove the assumptions: see how much the intervals leave room for."
+        )
+    said += (
+        f". That may mean that {fault}, and that the results are biased. Of sound studies, chance alone puts up to "
+        "1 in 20 under 0.05, so weigh the size of the placebos against that of the effect."
     )
-    return f"{what}, so these placebos should show no effect. {found}. The joint p-value is {p_value(joint)}."
+    if stands_out(placebos[:-1])[placebos.index.get_level_values("period")[:-1] == -1].any():
+        said += (
+            " The period just before is clear, as happens when the calendar labels periods by their last day. A date "
+            "there must be its period's first."
+        )
+    return said
 
 
 def reading(estimates: Estimates, level: float = 0.95) -> Passages:
@@ -104,7 +114,7 @@ def reading(estimates: Estimates, level: float = 0.95) -> Passages:
             continue
         if heading in later:
             yield from _after_effects(heading, pd.concat(later[heading]), estimates.scale.logarithmic)
-        yield f"{heading}{_DELAYS[delay]}:"
+        yield f"{heading}{_when(estimates, delay)}:"
         rows = rows[:1].set_axis(["All categories"]) if key.get("part") == "visits" else rows
         yield _findings(rows, estimates.scale.logarithmic)
     if (~table["clear"] & table["p_value"].notna()).any():
@@ -127,6 +137,12 @@ def _comparison(estimates: Estimates) -> str:
 
 def _part(estimates: Estimates, part: str) -> str:
     return _PARTS.get(part, f"Outcome per {estimates.rows.removesuffix('s')}")
+
+
+def _when(estimates: Estimates, delay: int | str | None) -> str:
+    if delay == "sum" and estimates.lags:
+        return f", when treated in that period and in {wording.periods(estimates.lags)} before"
+    return "" if delay is None else ", in the period of the treatment"
 
 
 def _after_effects(heading: str, rows: pd.DataFrame, ratios: bool) -> Passages:
@@ -177,23 +193,27 @@ def _reads_delay(estimates: Estimates, factor: Factor) -> bool:
     return estimates.lags is not None and all("delay" in variable.names for variable in factor.variables)
 
 
+def _in_words(estimates: Estimates, factor: Factor) -> str:
+    since = wording.is_event_study(estimates) and all(EVENT_TIME in each.names for each in factor.variables)
+    return "the time since the start" if since else factor.name
+
+
 def _modifiers(estimates: Estimates) -> Passages:
-    table = estimates.tidy(adjust="bonferroni")
-    slopes = np.zeros(len(table), dtype=bool)
+    p_values, varies, clear = estimates.tidy(adjust="bonferroni")["p_value"].to_numpy(), False, {}
     for addend in (each for quantity in estimates.quantities for each in quantity.addends):
-        # In `visit ~`, treat is a factor of every term that is shown.
-        blocks = estimates.layouts[addend.formula].blocks
-        counts = [sum(not _reads_delay(estimates, factor) for factor in block.factors) for block in blocks]
-        varies = np.repeat(counts, [block.width for block in blocks]) > (addend.formula == "visit")
-        places = addend.places[:, varies]
-        slopes[places[places >= 0]] = True
-    if estimates.constant is not None:
-        slopes &= estimates.constant == 0
-    if slopes.any():
-        clear = table.index[slopes & (table["p_value"] < 0.05)]
+        layout = estimates.layouts[addend.formula]
+        for block, columns in zip(layout.blocks, layout.slices, strict=True):
+            # In `visit ~`, treat is a factor of every term that is shown.
+            factors = [each for each in block.factors if each.name != "treat" and not _reads_delay(estimates, each)]
+            places = (own := addend.places[:, columns])[own >= 0]
+            places = places if estimates.constant is None else places[estimates.constant[places] == 0]
+            varies |= bool(factors and len(places))
+            if factors and (p_values[places] < 0.05).any():
+                clear[" by ".join(_in_words(estimates, each) for each in factors)] = True
+    if varies:
         found = "."
-        if len(clear):
-            found = f". These coefficients show a clear change: {listing(clear, 6)}.".replace("....", "...")
-        elif table["p_value"].notna().any():
+        if clear:
+            found = f". The coefficients show a clear change with {listing(clear, 6)}.".replace("....", "...")
+        elif np.isfinite(p_values).any():
             found = ", but none of those terms is clear after Bonferroni's adjustment."
         yield f"These are averages. The model lets the effect change with other variables{found}"

@@ -2,11 +2,17 @@
 
 from mzic.engine.estimators import ESTIMATORS
 from mzic.errors import counted
+from mzic.results.effects import modifiers
 from mzic.results.estimates import Estimates
+from mzic.results.event_study import EVENT_TIME
 
 
 def rests_on_trends(estimates: Estimates) -> bool:
     return ESTIMATORS[estimates.settings["estimator"]].trends
+
+
+def is_event_study(estimates: Estimates) -> bool:
+    return rests_on_trends(estimates) and EVENT_TIME in modifiers(estimates)
 
 
 def title(estimates: Estimates) -> str:
@@ -28,8 +34,9 @@ def facts(estimates: Estimates) -> dict[str, str]:
         estimator += "; it rests on parallel trends"
     elif estimates.learners:
         estimator += f" ({', '.join(f'{role}: {name}' for role, name in estimates.learners.items())})"
+    nouns = "subject", *["region"] * (counts["regions"] > 1), "period"
     return {
-        "Study": ", ".join(counted(counts[f"{noun}s"], noun) for noun in ("subject", "region", "period")),
+        "Study": ", ".join(counted(counts[f"{noun}s"], noun) for noun in nouns),
         "Data": ", ".join(data.values()),
         "Estimator": estimator + "; stabilised weights" * ("stabilize" in settings),
         "Variance": f"{counted(counts['clusters'], 'cluster')} by {settings['cluster']}; {settings['variance']}",
@@ -58,10 +65,21 @@ def effects_meaning(estimates: Estimates) -> list[str]:
     if not estimates.lags:
         return []
     summed = "multiplies the ratios" if estimates.scale.logarithmic else "adds them up"
+    # A sum of differences is both.
+    net = " It is not the net gain over the periods that a treatment touches." * estimates.scale.logarithmic
     return [
         "The delay is the number of periods from one period's treatment to the outcome. The sum over the delays "
-        f"{summed}: it is the effect on a period of treatment in it and in {_periods(estimates.lags)} before."
+        f"{summed}: it is the effect on a period of treatment in it and in {periods(estimates.lags)} before.{net}"
     ]
+
+
+def event_heading(estimates: Estimates) -> str:
+    return f"{estimates.scale.name.capitalize()}s by the number of periods since the start"
+
+
+EVENT_MEANING = (
+    "0 is the first treated period. Each row is the whole effect at that time, not a change from another row."
+)
 
 
 def impact_heading(estimates: Estimates) -> str:
@@ -101,9 +119,9 @@ def sensitivity_subject(estimates: Estimates) -> str:
 def _touched(estimates: Estimates) -> str:
     rows, reference = estimates.rows, estimates.settings["reference"]
     which = {"binary": f"the treated {rows}", "levels": f"the {rows} with treat other than {reference}"}
-    after = f", and {_periods(estimates.lags)} after each" if estimates.lags else ""
+    after = f", and {periods(estimates.lags)} after each" if estimates.lags else ""
     return which.get(estimates.kind.name, f"the {rows} with a dose other than {reference}") + after
 
 
-def _periods(count: int) -> str:
+def periods(count: int) -> str:
     return "the period" if count == 1 else f"the {count} periods"
