@@ -43,12 +43,12 @@ class Keys:
 def keys(frame: Frame, name: str) -> Keys:
     column = frame.column(name)
     source = f"column {name!r} of the {frame.title}"
-    if column.dtype.kind == "i" and len(column) and not column.isna().any():
-        ids = np.asarray(column, dtype=np.int64)
-        rising = (ids[1:] > ids[:-1]).all()
-        codes, labels = (np.arange(len(ids)), ids.copy()) if rising else pd.factorize(ids, sort=True)
-        if max(-labels[0], labels[-1]) < 10**18:
-            return Keys(codes, pd.Index(labels), source)
+    if len(ids := _plain_integers(column)) and max(-(low := int(ids.min())), high := int(ids.max())) < 10**18:
+        if high - low < 4 * len(ids):
+            used = np.bincount(ids := ids - low) > 0
+            return Keys((np.cumsum(used) - 1)[ids], pd.Index(np.flatnonzero(used) + low), source)
+        codes, labels = pd.factorize(ids, sort=True)
+        return Keys(codes, pd.Index(labels), source)
     codes, distinct = frame.texts(name)
     if column.dtype.kind != "f" and codes.min(initial=0) >= 0 and _are_integers(distinct):
         labels, places = np.unique(distinct.cast("int64").to_numpy(), return_inverse=True)
@@ -150,6 +150,19 @@ def lookalikes(ours: Keys) -> list[list[int]]:
 def loose(text: str) -> str:
     digits = _DIGITS.fullmatch(text)
     return digits[1] + digits[2] if digits else fold(text)
+
+
+def _plain_integers(column: Any) -> Ints:
+    """The column, if it is all integers, or digits without a leading zero. Otherwise nothing."""
+    if column.dtype.kind == "i" and not column.isna().any():
+        return np.asarray(column, dtype=np.int64)
+    if isinstance(column, pd.arrays.ArrowExtensionArray) and column.dtype.type is str:
+        texts = column.__arrow_array__()
+        if pc.all(pc.ascii_is_decimal(texts), skip_nulls=False).as_py():
+            longest = pc.max(pc.binary_length(texts)).as_py()
+            if longest <= 18 and pc.all(pc.equal(texts.filter(pc.starts_with(texts, "0")), "0"), min_count=0).as_py():
+                return np.asarray(texts.cast("int64").to_numpy(), dtype=np.int64)
+    return np.empty(0, dtype=np.int64)
 
 
 def _are_integers(texts: Any) -> bool:

@@ -33,6 +33,25 @@ def test_listed_ids_that_look_alike_stay_distinct(ids):
     assert (data.visitor.tolist(), data.outcomes[:, 0].tolist()) == ([0, 1], [1, 0])
 
 
+@pytest.mark.parametrize(
+    ("ids", "expected"),
+    [
+        (["12", "0", "10", "12"], [0, 10, 12]),
+        (["9" * 18, "5"], [5, int("9" * 18)]),
+        (["9" * 19, "5"], ["5", "9" * 19]),
+        (["00", "0", "1"], ["0", "00", "1"]),
+        (["0x1F", "31"], ["0x1F", "31"]),
+        (["-3", "2"], [-3, 2]),
+    ],
+)
+def test_ids_in_a_file_are_numbers_only_if_that_loses_nothing(ids, expected, tmp_path):
+    path = tmp_path / "visits.csv"
+    pd.DataFrame({"subject": ids, "time": DAYS[0], "region": "NA", "food": 1, "fresh": 0}).to_csv(path, index=False)
+    data = build(visits=path, subjects=None)._data
+    assert data.subjects.tolist() == expected
+    assert data.outcomes[:, 0].tolist() == [ids.count(str(each)) for each in expected]
+
+
 def test_a_log_with_both_007_and_7_does_not_merge_them():
     with pytest.warns(MzicWarning, match="not listed .row 0 "):
         assert study(["007", "7"], [7])._data.outcomes[:, 0].tolist() == [1]
