@@ -29,9 +29,9 @@ class Crossing:
 def crossing(sample: Sample, first: Clusters, second: Clusters) -> Crossing:
     """Where one clustering is of subjects and the other of cells, a spell counts in the cell of its last period."""
 
-    def pairs(shard: Shard, one: Members, other: Members) -> Ints:
-        rows = shard.spells.lasts()
-        return one.of(rows) * len(other) + other.of(rows)
+    def pairs(shard: Shard, *both: Members) -> Ints:
+        rows, (major, minor) = shard.spells.lasts(), both[::order]
+        return major.of(rows) * len(minor) + minor.of(rows)
 
     name = f"{first.name} and {second.name}"
     if first.by_cell and second.by_cell:
@@ -39,10 +39,13 @@ def crossing(sample: Sample, first: Clusters, second: Clusters) -> Crossing:
         found, member = np.unique(one.member * len(other) + other.member, return_inverse=True)
         members = Members(member, True, (), np.bincount(member, sample.weighted) > 0)
         return Crossing(Clusters(name, Sharded.of(members)), Sharded.of(np.divmod(found, len(other))))
+    # Numbered by subject first, the intersections come in the order of the rows, and sums over them are quick.
+    order = -1 if second.nested else 1
     values = sample.shards.cache(pairs, first.members, second.members)
     clusters, keys = _of_spells(sample, name, values, nested=first.nested or second.nested)
-    sizes = second.members if clusters.nested else second.listed
-    return Crossing(clusters, keys.view(lambda found, other: np.divmod(found, len(other)), sizes))
+    minor = (first, second)[::order][1]
+    sizes = minor.members if clusters.nested else minor.listed
+    return Crossing(clusters, keys.view(lambda found, each: np.divmod(found, len(each))[::order], sizes))
 
 
 @frozen(eq=False)

@@ -232,7 +232,9 @@ class Regional(History):
         totals = added(np.where(counts, visits.read(self.of), 0))
         if not self.rate:
             return totals, added(counts)
-        at_risk = Spells.of(timeline, ()).at_risk().reshape(regions, -1, 1)
+        data = timeline.data
+        stays = Spells(timeline, np.arange(len(data.subjects)), data.entry, np.maximum(data.exit, data.entry), None)
+        at_risk = (stays if data.records is None else Spells.of(timeline, ())).at_risk().reshape(regions, -1, 1)
         return totals, np.pad(at_risk.astype(float), ((0, 0), (self.span, 0), (0, 0)))
 
     def by_cell(self, totals: Floats, sizes: Floats) -> tuple[Floats, Bools]:
