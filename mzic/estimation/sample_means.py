@@ -69,7 +69,7 @@ class SampleMeans:
     @cached_property
     def _weights(self) -> Sharded[Floats]:
         weights = self.parts.view(lambda part, marks: part.weights * marks, self._treated)
-        return weights.kept() if self.among is True else weights
+        return weights.kept() if self.among is True and not weights.large else weights
 
     @cached_property
     def _in_cells(self) -> Sharded[tuple[Rows, Floats]]:

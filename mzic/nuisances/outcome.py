@@ -17,6 +17,7 @@ from mzic.engine.equation import Equation, EquationAt
 from mzic.engine.per_visit import PerVisitAt, Summand
 from mzic.errors import EstimationError, counted, listing
 from mzic.formula.layout import Layout
+from mzic.memory import give_back
 from mzic.nuisances.base import NuisanceFit, NuisanceTask, over_summands, refuse_missing
 from mzic.sample.inputs import Inputs
 from mzic.sample.shard import Shard
@@ -76,6 +77,8 @@ class OutcomeModel(NuisanceFit):
                 fits.append((task.in_folds(task.learner.fit, own), tasks))
             tick()
         del training, own
+        if train.large:
+            give_back()
         with task.blame():
             predictions, caps, drawn_in = _in_range(_predicted(fits), sample.shards, train, categories, kind)
         notes = {name: [*fit.notes, *more] for name, (fit, _), more in zip(categories, fits, drawn_in, strict=True)}
