@@ -70,4 +70,5 @@ def gathered(findings: Findings, advice: str) -> Diagnostics:
     """`advice` is for the whole design, and goes with the first warning."""
     warnings = [warning for each in findings.values() for warning in each.warnings]
     warnings[:1] = [f"{each} {advice}".strip() for each in warnings[:1]]
-    return Diagnostics(tuple(warnings), {name: findings.get(name, Finding([])).table for name in TABLES})
+    tables = {name: each.table for name, each in findings.items() if each.table is not None}
+    return Diagnostics(tuple(warnings), {name: tables[name] if name in tables else pd.DataFrame() for name in TABLES})

@@ -87,7 +87,7 @@ def _all_bins(state: FitState) -> Iterator[tuple[str, Sharded[Floats], _Bins]]:
 
 def _edges(predicted: Floats) -> Floats:
     """They are raised a little, so that rounding cannot part equal predictions."""
-    edges = np.quantile(np.sort(predicted), np.arange(1, _BINS) / _BINS)
+    edges = np.interp(np.arange(1, _BINS) / _BINS * (len(predicted) - 1), np.arange(len(predicted)), np.sort(predicted))
     return np.asarray(edges + 1e-9 * np.abs(edges))
 
 

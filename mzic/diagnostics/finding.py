@@ -1,7 +1,7 @@
 """What one check of a fit gives back."""
 
 import pandas as pd
-from attrs import field, frozen
+from attrs import frozen
 
 
 @frozen(eq=False)
@@ -9,4 +9,4 @@ class Finding:
     """Warnings in plain words, and the table that they rest on."""
 
     warnings: list[str]
-    table: pd.DataFrame = field(factory=pd.DataFrame)
+    table: pd.DataFrame | None = None

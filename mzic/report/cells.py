@@ -1,6 +1,6 @@
 """Tables of results as text, with as many decimals as their intervals need."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,11 @@ from mzic.results.impact import ALL
 def readable(table: pd.DataFrame, level: float | None = 0.95) -> pd.DataFrame:
     """Numbers as text, with the interval in one column and enough decimals for its width."""
     number = rounded(table["conf_high"] - table["conf_low"])
-    plain = table.drop(columns=["conf_low", "conf_high", "p_value"]).map(number)
-    plain[_interval_heading(level)] = _intervals(table["conf_low"], table["conf_high"], number)
-    plain["p"] = list(map(p_value, table["p_value"]))
-    return plain
+    values = table.to_dict("list")
+    lows, highs, chances = map(values.pop, ("conf_low", "conf_high", "p_value"))
+    plain = {name: list(map(number, each)) for name, each in values.items()}
+    more = {_interval_heading(level): _intervals(lows, highs, number), "p": list(map(p_value, chances))}
+    return pd.DataFrame(plain | more, table.index)
 
 
 def readable_impact(table: pd.DataFrame, level: float | None = 0.95) -> pd.DataFrame:
@@ -71,6 +72,6 @@ def _interval_heading(level: float | None) -> str:
     return "interval" if level is None else f"{100 * level:g}% interval"
 
 
-def _intervals(lows: pd.Series, highs: pd.Series, number: Callable[[object], str]) -> list[str]:
+def _intervals(lows: Iterable[float], highs: Iterable[float], number: Callable[[object], str]) -> list[str]:
     ends = zip(lows, highs, strict=True)
     return ["" if np.isnan(low) else f"[{number(low)}, {number(high)}]" for low, high in ends]
