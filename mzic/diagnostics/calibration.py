@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 import pandas as pd
-from attrs import frozen
+from attrs import evolve, frozen
 from scipy import special
 
 from mzic.arrays import Floats, Ints, sums_by
@@ -132,7 +132,8 @@ def _visit_bins(visits: NuisanceFit) -> _Bins:
     """Expected visits come from a fixed random sample of the subject-periods, if there are many."""
 
     def at_risk(shard: Shard, places: Ints, fit: Fitted[VisitTask]) -> Floats:
-        rows = shard.spells.at(places)
+        # On a copy, since the index that this builds is as long as the spells, and would be kept.
+        rows = evolve(shard.spells).at(places)
         rows = rows[shard.at_risk[rows.cell] > 0]
         return np.array([fit.chance(Inputs(layout, rows)) if len(rows) else [], shard.weights(rows)])
 

@@ -127,7 +127,7 @@ def subjects_of(sample: Sample, name: str = "subject") -> Clusters:
         occupied = np.bincount(member, spells.weights) > 0
         return Members(member, False, spells.timeline.data.subjects[present], occupied)
 
-    return Clusters(name, sample.shards.map(members), nested=True)
+    return Clusters(name, sample.shards.cache(members), nested=True)
 
 
 def runs_of(sample: Sample, length: int, first: int = 0) -> Clusters:
