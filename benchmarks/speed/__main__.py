@@ -14,6 +14,7 @@ python -m benchmarks.speed rollouts   parallel trends, beside a fit per visit, a
 # This process stays small and imports no numpy: on Linux a child's peak memory starts from its parent's.
 
 import argparse
+import compileall
 import os
 import re
 import shutil
@@ -148,6 +149,9 @@ def main():
     parser.add_argument("--against", type=Path, metavar="FOLDER")
     parser.add_argument("--subjects", type=int, metavar="N")
     given = parser.parse_args()
+    # As pip does for every other library here. Where Python may not write bytecode, each run would compile mzic anew.
+    for checkout in filter(None, (HERE.parent.parent, given.against)):
+        compileall.compile_dir(checkout / "mzic", quiet=1)
     with tempfile.TemporaryDirectory() as folder:
         studies[given.study](folder, given)
 
