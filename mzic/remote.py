@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from importlib import import_module
 from itertools import cycle
 from typing import Any
 
@@ -11,7 +12,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 from attrs import field, frozen
-from distributed import Client, Future, wait
+from distributed import Client, Future, WorkerPlugin, wait
 from scipy import sparse
 
 from mzic.arrays import chunks
@@ -22,6 +23,16 @@ _AT_ONCE = 32
 """So many shards' results are fetched together."""
 
 
+class _Imports(WorkerPlugin):  # type: ignore[misc]
+    """A worker that joins in mid-fit would import pandas in two threads at once, and that can fail."""
+
+    name, idempotent = "mzic-imports", True
+
+    def setup(self, worker: object) -> None:
+        for module in "mzic.model", "mzic.panel.remote_log":
+            import_module(module)
+
+
 @frozen
 class Cluster(Pool):
     """The workers of a Dask client. Each held part is a future."""
@@ -29,6 +40,9 @@ class Cluster(Pool):
     client: Client = field(kw_only=True)
     _directions: Iterator[int] = field(factory=lambda: cycle((1, -1)), init=False, eq=False, repr=False)
     remote = True
+
+    def __attrs_post_init__(self) -> None:
+        self.client.register_plugin(_Imports())
 
     def results(self, view: Sharded[U], shards: range) -> Iterator[U]:
         futures = self._submitted(view, shards, keep=False)

@@ -3,6 +3,7 @@
 import os
 import pickle
 import shlex
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -190,3 +191,11 @@ def test_the_command_reads_a_parquet_folder_on_the_cluster(client, tmp_path, mon
         assert main(shlex.split(f"{command} {flag}")) == 0
         printed.append(capsys.readouterr().out)
     assert printed[0] == printed[1]
+
+
+def test_a_worker_that_joins_later_imports_what_it_needs_before_any_task(client):
+    visits, calendar, subjects = small.tables()
+    mzic.Panel(spread(visits), calendar, subjects, outcomes=["a", "b"])
+    client.cluster.scale(3)
+    client.wait_for_workers(3, timeout=120)
+    assert list(client.run(lambda: {"pandas", "mzic.model"} <= sys.modules.keys()).values()) == [True] * 3

@@ -3,7 +3,6 @@
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any, Self
 
 import pandas as pd
@@ -275,9 +274,11 @@ def _cluster_of(visits: Any) -> Any:
 
     from mzic.remote import Cluster
 
-    with suppress(ValueError):
-        return Cluster(client=default_client())
-    return None
+    try:
+        client = default_client()
+    except ValueError:
+        return None
+    return Cluster(client=client)
 
 
 def _given(*names: str | None) -> tuple[str, ...]:
