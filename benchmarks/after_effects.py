@@ -1,7 +1,7 @@
 """Coverage of each delay's effect, their sum and the total, and with stabilised weights; and the placebo's rates."""
 
 import re
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -63,7 +63,6 @@ class World:
         return mzic.Panel(visits, calendar, subjects, outcomes="spend")
 
 
-@cache
 def true_total(world):
     """E sum S / E sum H over what treatment touched, from 20,000 regions."""
     treat, _, log_mean = world.calendar(np.random.default_rng(0), 20_000)
@@ -85,10 +84,10 @@ STUDIES = {
 }
 
 
-def replicate(per_visit, seed):
+def replicate(per_visit, totals, seed):
     """Rows of study, quantity and value. A value is whether an interval covered, unless its name says otherwise."""
     rows = []
-    for world, models in STUDIES.items():
+    for (world, models), total in zip(STUDIES.items(), totals, strict=True):
         world = evolve(world, per_visit=per_visit)
         fit_to = quiet_fit(world.panel(seed), stabilize=per_visit)
         question = ("visit ~ treat + keen", "effect ~ 1") if per_visit else ("effect(lags=3) ~ 0 + C(delay)",)
@@ -98,7 +97,7 @@ def replicate(per_visit, seed):
                 advice = _advice(fit)
                 rows.append((name, "warned", advice is not None))
                 fit = fit_to(model.update(*advice[0]), **advice[1]) if advice else fit
-            rows += [(name, *each) for each in _covered(fit, world)]
+            rows += [(name, *each) for each in _covered(fit, world, total)]
             if name == "both right":
                 rows.append((name, "placebo rejects", fit.placebo()["p_value"].iloc[-1] < 0.05))
             if name == "both right" and per_visit:
@@ -112,12 +111,12 @@ def replicate(per_visit, seed):
     return rows
 
 
-def _covered(fit, world):
-    effects, total = fit.effects(), fit.impact().iloc[-1]
+def _covered(fit, world, total):
+    effects, impact = fit.effects(), fit.impact().iloc[-1]
     truths = np.exp(world.psi if world.per_visit else [*world.psi, world.psi.sum()])
     names = ["effect"] if world.per_visit else [*(f"delay {j}" for j in range(4)), "sum"]
     yield from zip(names, (effects["conf_low"] <= truths) & (truths <= effects["conf_high"]), strict=True)
-    yield "total", total["ratio_low"] <= true_total(world) <= total["ratio_high"]
+    yield "total", impact["ratio_low"] <= total <= impact["ratio_high"]
 
 
 def _advice(fit):
@@ -131,8 +130,11 @@ def _advice(fit):
 
 
 def measure(replicates, workers):
-    kinds = {"lags=3": False, "per visit, stabilised": True}
-    return pd.concat({name: replicated(partial(replicate, x), replicates, workers) for name, x in kinds.items()})
+    tables = {}
+    for name, per_visit in {"lags=3": False, "per visit, stabilised": True}.items():
+        totals = [true_total(evolve(world, per_visit=per_visit)) for world in STUDIES]
+        tables[name] = replicated(partial(replicate, per_visit, totals), replicates, workers)
+    return pd.concat(tables)
 
 
 def targets(table):
