@@ -15,6 +15,7 @@ def plain_table(table: Any, enums: Collection[str] = ()) -> Any:
     """The table with plain columns, and with an index of pandas' that is stored as no more than a range."""
     written = table.schema.pandas_metadata or {}
     declared = {*enums, *(each["name"] for each in written.get("columns", []) if each["pandas_type"] == "categorical")}
+    declared |= {field.name for field in table.schema if _is_enum(field)}
     names = table.column_names
     columns = [plain_column(column, name in declared) for name, column in zip(names, table.columns, strict=True)]
     for index in written.get("index_columns", []):
@@ -64,6 +65,12 @@ def to_pandas(column: Any) -> Any:
     if pa.types.is_dictionary(kind) or pa.types.is_float16(kind) or pa.types.is_timestamp(kind):
         return column.to_pandas().array
     return pd.arrays.ArrowExtensionArray(column.cast(pa.large_string()) if pa.types.is_null(kind) else column)
+
+
+def _is_enum(field: Any) -> bool:
+    """Older polars writes an Enum as an unordered dictionary, and says what it is only in the field's metadata."""
+    marks = field.metadata or {}
+    return marks.get(b"POLARS.CATEGORICAL_TYPE") == b"ENUM" or any(key.startswith(b"_PL_ENUM_VALUES") for key in marks)
 
 
 def _is_pandas(kind: Any) -> bool:

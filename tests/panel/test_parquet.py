@@ -92,6 +92,24 @@ def test_polars_writes_labels_that_keep_their_order(tmp_path, write):
 
 
 @pytest.mark.parametrize("write", [parquet.write_table, feather.write_feather])
+@pytest.mark.parametrize(
+    ("mark", "levels"),
+    [
+        ({"POLARS.CATEGORICAL_TYPE": "ENUM"}, ["low", "high"]),
+        ({"_PL_ENUM_VALUES": "3;low4;high"}, ["low", "high"]),
+        ({"_PL_ENUM_VALUES2": "3;low4;high"}, ["low", "high"]),
+        ({"_PL_CATEGORICAL2": "0;0;u32;"}, ["high", "low"]),
+    ],
+)
+def test_an_enum_keeps_its_order_in_a_file_from_an_older_polars(tmp_path, write, mark, levels):
+    """The marks are those of polars 1.10, 1.17 and 1.32, none of which calls the dictionary ordered."""
+    sizes = pa.DictionaryArray.from_arrays(pa.array([0, 1, 0, None], pa.int32()), ["low", "high"])
+    table = pa.table(subjects().to_dict("list")).append_column(pa.field("size", sizes.type, metadata=mark), [sizes])
+    write(table, tmp_path / "people")
+    assert listed(build(subjects=tmp_path / "people")._data.baseline.values("size"))[0] == levels
+
+
+@pytest.mark.parametrize("write", [parquet.write_table, feather.write_feather])
 def test_an_index_that_is_stored_as_a_range_is_a_column(tmp_path, write):
     table = pd.DataFrame({"y": [1.0, 2.0, 3.0]}, index=pd.RangeIndex(10, 16, 2, name="id"))
     write(pa.Table.from_pandas(table), tmp_path / "table")
